@@ -1,0 +1,1 @@
+"""Wide-area backup protection and fault location for transmission grids."""

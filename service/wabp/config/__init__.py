@@ -1,0 +1,6 @@
+"""The config file, with a module for each group of keys."""
+
+from wabp.config.core import Config, Device, Protection, Uncertainty
+from wabp.config.load import Setup, load_setup
+
+__all__ = ["Config", "Device", "Protection", "Setup", "Uncertainty", "load_setup"]

@@ -1,0 +1,86 @@
+"""The config file's top level, its devices and its protection settings."""
+
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import BeforeValidator, Field, PositiveFloat, model_validator
+
+from wabp.config.cluster import ClusterSettings
+from wabp.config.iec61850 import Iec61850Input, SampledKeys
+from wabp.config.outputs import OutputSettings
+from wabp.config.pmu import ConcentratorSettings, PmuInput
+from wabp.config.records import RecordKeys
+from wabp.config.waves import WaveKeys, WaveSettings
+from wabp.errors import nearest_name
+from wabp.grid.model import Id
+from wabp.yamlfile import MistakeAt, Section
+
+CONFIG_FORMAT = 1
+
+
+def _as_sums(value: Any) -> Any:
+    phases = value if isinstance(value, list | tuple) else [value]
+    if len(phases) not in (1, 3):
+        raise ValueError("expected the channels of phases A, B and C, or one positive-sequence channel")
+    sums = [tuple(phase) if isinstance(phase, list | tuple) else (phase,) for phase in phases]
+    names = [str(name).strip() for phase in sums for name in phase]
+    if len(set(names)) < len(names):
+        raise ValueError("a channel is named twice")
+    return sums
+
+
+# For each phase, or for the positive sequence alone, the channels that are summed.
+Channels: TypeAlias = Annotated[tuple[Annotated[tuple[Id, ...], Field(min_length=1)], ...], BeforeValidator(_as_sums)]
+
+
+class Device(SampledKeys, RecordKeys, WaveKeys):
+    name: Id
+    bus: Id
+    voltage: Channels | None = None
+    currents: dict[Id, Channels] = Field(default_factory=dict)  # by branch; positive from the bus into the branch
+    reversed_currents: tuple[Id, ...] = ()  # branches whose CTs point towards the bus
+    breakers: dict[Id, Id] = Field(default_factory=dict)  # by branch: the digital channel that is 1 while closed
+    clock_offset_s: float = 0.0
+    performance_class: Literal["P", "M"] | None = None  # where the stream does not say; P if neither does
+    uncertainty_percent: PositiveFloat | None = None
+
+    @model_validator(mode="after")
+    def _reversed_exist(self) -> Self:
+        for index, branch in enumerate(self.reversed_currents):
+            if branch not in self.currents:
+                cause = f"no current for '{branch}'; {nearest_name(branch, self.currents)}"
+                raise MistakeAt(["reversed_currents", index], cause)
+        return self
+
+
+class Protection(Section):
+    trip_delay_ms: Annotated[float, Field(ge=50, le=5000)] = 150
+    breaker_failure_ms: Annotated[float, Field(ge=50, le=5000)] = 150
+    max_ground_fault_ohm: PositiveFloat = 150
+    max_phase_fault_ohm: PositiveFloat = 50
+    estimator: Literal["weighted", "least_squares"] = "weighted"
+    trip_on_doubt: bool = False
+    compensated_solver: Literal["search", "swarm"] = "search"
+
+
+class Uncertainty(Section):
+    """The largest errors to expect, in percent."""
+
+    instruments: PositiveFloat = 0.7
+    lines: PositiveFloat = 1
+    zero_sequence: PositiveFloat = 10
+    sources: PositiveFloat = 10
+    loads: PositiveFloat = 15
+
+
+class Config(Section):
+    format: Annotated[int, Field(ge=1, le=CONFIG_FORMAT)] = CONFIG_FORMAT
+    grid: Id
+    inputs: tuple[Annotated[PmuInput | Iec61850Input, Field(discriminator="protocol")], ...] = ()
+    concentrator: ConcentratorSettings = ConcentratorSettings()
+    devices: Annotated[tuple[Device, ...], Field(min_length=1)]
+    zones: dict[Id, Annotated[tuple[Id, ...], Field(min_length=1)]] = Field(default_factory=dict)  # name: lines
+    protection: Protection = Protection()
+    uncertainty_percent: Uncertainty = Uncertainty()
+    waves: WaveSettings = WaveSettings()
+    outputs: OutputSettings = OutputSettings()
+    cluster: ClusterSettings | None = None

@@ -1,0 +1,56 @@
+"""Loads a config with its grid, and checks each against the other."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from wabp.config.core import Config, Device
+from wabp.errors import nearest_name
+from wabp.grid.files import load_grid
+from wabp.grid.model import Grid
+from wabp.yamlfile import MistakeAt, YamlFile
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A config and the grid that it names."""
+
+    config: Config
+    grid: Grid
+    folder: Path = Path()  # relative paths in the config start here
+
+    def __post_init__(self) -> None:
+        names: set[str] = set()
+        for index, device in enumerate(self.config.devices):
+            if device.name in names:
+                raise MistakeAt(["devices", index, "name"], f"the name '{device.name}' is used twice")
+            names.add(device.name)
+            self._check_device(index, device)
+        for zone, lines in self.config.zones.items():
+            for index, line in enumerate(lines):
+                if line not in self.grid.line:
+                    raise MistakeAt(["zones", zone, index], f"no line '{line}'; {nearest_name(line, self.grid.line)}")
+
+    def _check_device(self, index: int, device: Device) -> None:
+        if device.bus not in self.grid.bus:
+            cause = f"no bus '{device.bus}' in the grid; {nearest_name(device.bus, self.grid.bus)}"
+            raise MistakeAt(["devices", index, "bus"], cause)
+        here = [branch.id for branch in self.grid.branches_at[device.bus]]
+        for key, branches in (("currents", device.currents), ("breakers", device.breakers)):
+            for branch in branches:
+                if branch not in here:
+                    cause = f"no branch '{branch}' at bus {device.bus}; {nearest_name(branch, here)}"
+                    raise MistakeAt(["devices", index, key, branch], cause)
+
+
+def load_setup(path: Path | str) -> Setup:
+    """Raises InputError, with the file, line and key, for the first mistake in the config or its grid."""
+    path = Path(path)
+    file = YamlFile(path)
+    config = file.parse(Config)
+    grid_path = path.parent / config.grid
+    if not grid_path.is_file():
+        raise file.error(["grid"], f"no file {grid_path}")
+    try:
+        return Setup(config, load_grid(grid_path), path.parent)
+    except MistakeAt as mistake:
+        raise file.error(mistake.place, str(mistake)) from None

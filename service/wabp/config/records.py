@@ -1,0 +1,9 @@
+"""Keys for fault records."""
+
+from wabp.yamlfile import Section
+
+
+class RecordKeys(Section):
+    """A device's keys that matter only for recorded files."""
+
+    files: str | None = None

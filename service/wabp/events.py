@@ -1,0 +1,194 @@
+"""The events that wabp publishes."""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+from wabp.timestamps import from_iso, to_iso
+
+FaultType: TypeAlias = Literal["AG", "BG", "CG", "AB", "BC", "CA", "ABG", "BCG", "CAG", "ABC"]
+Direction: TypeAlias = Literal["forward", "reverse", "none"]
+
+
+def derived_id(*parts: object) -> str:
+    return hashlib.blake2b(repr(parts).encode(), digest_size=10).hexdigest()
+
+
+class Value(BaseModel):
+    """Unknown keys are kept, so that a client can read a later release's events."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")  # `schema` shadows a deprecated pydantic method
+
+    class BaseEvent(Value):
+        schema: int = 1  # type: ignore[assignment]
+        type: str
+        id: str
+        time: str  # of the newest measurement behind the event
+
+        @classmethod
+        def at(cls, time_ns: int, **keys: Any) -> Self:
+            """The event, with an id that depends only on its time and on what it is about."""
+            subject = [keys.get(key) for key in _SUBJECT_KEYS]
+            return cls(id=derived_id(cls.__name__, time_ns, subject), time=to_iso(time_ns), **keys)
+
+        @property
+        def time_ns(self) -> int:
+            return from_iso(self.time)
+
+
+_SUBJECT_KEYS = ("fault_id", "device", "input", "zone", "line", "stage", "method", "reason", "active")
+
+
+class Pickup(BaseEvent):
+    type: Literal["pickup"] = "pickup"
+    fault_id: str
+    device: str
+    bus: str
+    phases: str | None  # such as "AG"; None from a positive-sequence device
+    directions: dict[str, Direction]  # by branch
+
+
+class ZoneSelected(BaseEvent):
+    type: Literal["zone"] = "zone"
+    fault_id: str
+    zone: str
+    lines: list[str]
+    lines_out: list[str] = Field(default_factory=list)  # found open before the fault, though in service in the file
+
+
+class LineSelected(BaseEvent):
+    type: Literal["line"] = "line"
+    fault_id: str
+    line: str
+    zone: str
+
+
+class LineCandidate(Value):
+    line: str
+    distance: float
+    probability: float
+
+
+class BusCandidate(Value):
+    bus: str
+    probability: float
+
+
+class TransformerCandidate(Value):
+    transformer: str
+    probability: float
+
+
+Candidate: TypeAlias = LineCandidate | BusCandidate | TransformerCandidate
+
+
+class LineFit(Value):
+    """How well a fault on one line explains the measurements."""
+
+    line: str
+    distance: float
+    misfit: float  # chi-squared for each degree of freedom: near 1 or less is within the stated uncertainty
+
+
+class Compensation(Value):
+    """Where the fault lies on a shunt-compensated line."""
+
+    section: Literal["from", "to"]  # between the compensator and this end
+    from_index_deg: float
+    to_index_deg: float
+
+
+class DroppedChannel(Value):
+    device: str
+    branch: str | None  # None for the voltage
+    error_percent: float | None = None
+
+
+class CorrectedConstant(Value):
+    key: Literal["x_ohm_per_km", "r_ohm_per_km", "c_nf_per_km"]
+    value: float
+    interval: tuple[float, float]
+
+
+class Location(BaseEvent):
+    type: Literal["location"] = "location"
+    fault_id: str
+    line: str | None
+    distance: float | None
+    distance_km: float | None
+    interval: tuple[float, float] | None
+    fault_type: FaultType | None
+    resistance_ohm: float | None
+    method: str
+    candidates: list[Candidate] = Field(min_length=1)
+    inception: str | None = None  # the estimated start of the fault
+    fits: list[LineFit] = Field(default_factory=list)
+    compensation: Compensation | None = None
+    dropped: list[DroppedChannel] = Field(default_factory=list)
+    corrected: list[CorrectedConstant] = Field(default_factory=list)
+
+
+class Breaker(Value):
+    bus: str
+    branch: str
+
+
+class Trip(BaseEvent):
+    type: Literal["trip"] = "trip"
+    fault_id: str
+    line: str | None  # None where trip_on_doubt covers several lines
+    stage: Literal[1, 2]
+    breakers: list[Breaker]
+
+
+class Cleared(BaseEvent):
+    type: Literal["cleared"] = "cleared"
+    fault_id: str
+    line: str | None
+    duration_ms: float
+
+
+class Alarm(BaseEvent):
+    type: Literal["alarm"] = "alarm"
+    reason: str  # a fixed word for programs
+    active: bool
+    message: str  # a sentence for people
+    device: str | None = None
+    input: str | None = None
+    fault_id: str | None = None
+
+
+class InputHealth(Value):
+    name: str
+    connected: bool
+    frames_per_second: float
+    frames: int
+    lost: int
+    crc_errors: int
+    delay_ms: float | None  # arrival after the stamp
+
+
+class ZoneHealth(Value):
+    zone: str
+    state: Literal["protected", "degraded", "blind"]
+
+
+class Heartbeat(BaseEvent):
+    type: Literal["heartbeat"] = "heartbeat"
+    inputs: list[InputHealth]
+    zones: list[ZoneHealth]
+    devices_down: dict[str, str] = Field(default_factory=dict)  # name: the alarm's reason
+    stale: bool = False  # no measurement has come since the last heartbeat
+    goose: Literal["off", "test", "armed"] = "off"
+
+
+Event: TypeAlias = Pickup | ZoneSelected | LineSelected | Location | Trip | Cleared | Alarm | Heartbeat
+Emit: TypeAlias = Callable[[Event], None]
+EVENT_ADAPTER: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])

@@ -1,0 +1,125 @@
+# The IEEE 39-bus New England test system. The public case has no lengths, zero sequence or machine
+# reactances, so those figures are assumptions: see docs/examples.md.
+format: 1
+frequency_hz: 60
+buses:
+  - {id: '1', vn_kv: 345.0}
+  - {id: '2', vn_kv: 345.0}
+  - {id: '3', vn_kv: 345.0}
+  - {id: '4', vn_kv: 345.0}
+  - {id: '5', vn_kv: 345.0}
+  - {id: '6', vn_kv: 345.0}
+  - {id: '7', vn_kv: 345.0}
+  - {id: '8', vn_kv: 345.0}
+  - {id: '9', vn_kv: 345.0}
+  - {id: '10', vn_kv: 345.0}
+  - {id: '11', vn_kv: 345.0}
+  - {id: '12', vn_kv: 345.0}
+  - {id: '13', vn_kv: 345.0}
+  - {id: '14', vn_kv: 345.0}
+  - {id: '15', vn_kv: 345.0}
+  - {id: '16', vn_kv: 345.0}
+  - {id: '17', vn_kv: 345.0}
+  - {id: '18', vn_kv: 345.0}
+  - {id: '19', vn_kv: 345.0}
+  - {id: '20', vn_kv: 345.0}
+  - {id: '21', vn_kv: 345.0}
+  - {id: '22', vn_kv: 345.0}
+  - {id: '23', vn_kv: 345.0}
+  - {id: '24', vn_kv: 345.0}
+  - {id: '25', vn_kv: 345.0}
+  - {id: '26', vn_kv: 345.0}
+  - {id: '27', vn_kv: 345.0}
+  - {id: '28', vn_kv: 345.0}
+  - {id: '29', vn_kv: 345.0}
+  - {id: '30', vn_kv: 22.0}
+  - {id: '31', vn_kv: 22.0}
+  - {id: '32', vn_kv: 22.0}
+  - {id: '33', vn_kv: 22.0}
+  - {id: '34', vn_kv: 22.0}
+  - {id: '35', vn_kv: 22.0}
+  - {id: '36', vn_kv: 22.0}
+  - {id: '37', vn_kv: 22.0}
+  - {id: '38', vn_kv: 22.0}
+  - {id: '39', vn_kv: 345.0}
+lines:
+  - {id: 1-2, from_bus: '1', to_bus: '2', length_km: 163.1, r_ohm_per_km: 0.0255418, x_ohm_per_km: 0.299934, c_nf_per_km: 9.54701, r0_ohm_per_km: 0.225542, x0_ohm_per_km: 0.899803, c0_nf_per_km: 5.72821}
+  - {id: 1-39, from_bus: '1', to_bus: '39', length_km: 99.2, r_ohm_per_km: 0.0119985, x_ohm_per_km: 0.299962, c_nf_per_km: 16.8492, r0_ohm_per_km: 0.211998, x0_ohm_per_km: 0.899887, c0_nf_per_km: 10.1095}
+  - {id: 2-3, from_bus: '2', to_bus: '3', length_km: 59.9, r_ohm_per_km: 0.0258318, x_ohm_per_km: 0.300046, c_nf_per_km: 9.56918, r0_ohm_per_km: 0.225832, x0_ohm_per_km: 0.900139, c0_nf_per_km: 5.74151}
+  - {id: 2-25, from_bus: '2', to_bus: '25', length_km: 34.1, r_ohm_per_km: 0.244333, x_ohm_per_km: 0.30018, c_nf_per_km: 9.54177, r0_ohm_per_km: 0.444333, x0_ohm_per_km: 0.900541, c0_nf_per_km: 5.72506}
+  - {id: 3-4, from_bus: '3', to_bus: '4', length_km: 84.5, r_ohm_per_km: 0.0183115, x_ohm_per_km: 0.300028, c_nf_per_km: 5.83918, r0_ohm_per_km: 0.218312, x0_ohm_per_km: 0.900083, c0_nf_per_km: 3.50351}
+  - {id: 3-18, from_bus: '3', to_bus: '18', length_km: 52.8, r_ohm_per_km: 0.0247969, x_ohm_per_km: 0.299817, c_nf_per_km: 9.02411, r0_ohm_per_km: 0.224797, x0_ohm_per_km: 0.89945, c0_nf_per_km: 5.41447}
+  - {id: 4-5, from_bus: '4', to_bus: '5', length_km: 50.8, r_ohm_per_km: 0.0187441, x_ohm_per_km: 0.299906, c_nf_per_km: 5.88735, r0_ohm_per_km: 0.218744, x0_ohm_per_km: 0.899717, c0_nf_per_km: 3.53241}
+  - {id: 4-14, from_bus: '4', to_bus: '14', length_km: 51.2, r_ohm_per_km: 0.0185977, x_ohm_per_km: 0.299887, c_nf_per_km: 6.01546, r0_ohm_per_km: 0.218598, x0_ohm_per_km: 0.899662, c0_nf_per_km: 3.60928}
+  - {id: 5-6, from_bus: '5', to_bus: '6', length_km: 10.3, r_ohm_per_km: 0.0231117, x_ohm_per_km: 0.300451, c_nf_per_km: 9.39038, r0_ohm_per_km: 0.223112, x0_ohm_per_km: 0.901354, c0_nf_per_km: 5.63423}
+  - {id: 5-8, from_bus: '5', to_bus: '8', length_km: 44.4, r_ohm_per_km: 0.0214459, x_ohm_per_km: 0.300243, c_nf_per_km: 7.40856, r0_ohm_per_km: 0.221446, x0_ohm_per_km: 0.90073, c0_nf_per_km: 4.44514}
+  - {id: 6-7, from_bus: '6', to_bus: '7', length_km: 36.5, r_ohm_per_km: 0.0195658, x_ohm_per_km: 0.300008, c_nf_per_km: 6.89948, r0_ohm_per_km: 0.219566, x0_ohm_per_km: 0.900025, c0_nf_per_km: 4.13969}
+  - {id: 6-11, from_bus: '6', to_bus: '11', length_km: 32.5, r_ohm_per_km: 0.0256362, x_ohm_per_km: 0.300309, c_nf_per_km: 9.52466, r0_ohm_per_km: 0.225636, x0_ohm_per_km: 0.900928, c0_nf_per_km: 5.7148}
+  - {id: 7-8, from_bus: '7', to_bus: '8', length_km: 18.3, r_ohm_per_km: 0.0260164, x_ohm_per_km: 0.299189, c_nf_per_km: 9.49892, r0_ohm_per_km: 0.226016, x0_ohm_per_km: 0.897566, c0_nf_per_km: 5.69935}
+  - {id: 8-9, from_bus: '8', to_bus: '9', length_km: 144.0, r_ohm_per_km: 0.0190109, x_ohm_per_km: 0.300042, c_nf_per_km: 5.8872, r0_ohm_per_km: 0.219011, x0_ohm_per_km: 0.900127, c0_nf_per_km: 3.53232}
+  - {id: 9-39, from_bus: '9', to_bus: '39', length_km: 99.2, r_ohm_per_km: 0.0119985, x_ohm_per_km: 0.299962, c_nf_per_km: 26.9588, r0_ohm_per_km: 0.211998, x0_ohm_per_km: 0.899887, c0_nf_per_km: 16.1753}
+  - {id: 10-11, from_bus: '10', to_bus: '11', length_km: 17.1, r_ohm_per_km: 0.0278421, x_ohm_per_km: 0.299303, c_nf_per_km: 9.50084, r0_ohm_per_km: 0.227842, x0_ohm_per_km: 0.897908, c0_nf_per_km: 5.70051}
+  - {id: 10-13, from_bus: '10', to_bus: '13', length_km: 17.1, r_ohm_per_km: 0.0278421, x_ohm_per_km: 0.299303, c_nf_per_km: 9.50084, r0_ohm_per_km: 0.227842, x0_ohm_per_km: 0.897908, c0_nf_per_km: 5.70051}
+  - {id: 13-14, from_bus: '13', to_bus: '14', length_km: 40.1, r_ohm_per_km: 0.0267138, x_ohm_per_km: 0.299789, c_nf_per_km: 9.57572, r0_ohm_per_km: 0.226714, x0_ohm_per_km: 0.899366, c0_nf_per_km: 5.74543}
+  - {id: 14-15, from_bus: '14', to_bus: '15', length_km: 86.1, r_ohm_per_km: 0.0248833, x_ohm_per_km: 0.299982, c_nf_per_km: 9.47346, r0_ohm_per_km: 0.224883, x0_ohm_per_km: 0.899945, c0_nf_per_km: 5.68408}
+  - {id: 15-16, from_bus: '15', to_bus: '16', length_km: 37.3, r_ohm_per_km: 0.0287192, x_ohm_per_km: 0.299956, c_nf_per_km: 10.2169, r0_ohm_per_km: 0.228719, x0_ohm_per_km: 0.899867, c0_nf_per_km: 6.13012}
+  - {id: 16-17, from_bus: '16', to_bus: '17', length_km: 35.3, r_ohm_per_km: 0.0236027, x_ohm_per_km: 0.300091, c_nf_per_km: 8.47244, r0_ohm_per_km: 0.223603, x0_ohm_per_km: 0.900274, c0_nf_per_km: 5.08346}
+  - {id: 16-19, from_bus: '16', to_bus: '19', length_km: 77.4, r_ohm_per_km: 0.0246047, x_ohm_per_km: 0.299869, c_nf_per_km: 8.75313, r0_ohm_per_km: 0.224605, x0_ohm_per_km: 0.899608, c0_nf_per_km: 5.25188}
+  - {id: 16-21, from_bus: '16', to_bus: '21', length_km: 53.6, r_ohm_per_km: 0.0177649, x_ohm_per_km: 0.299783, c_nf_per_km: 10.5941, r0_ohm_per_km: 0.217765, x0_ohm_per_km: 0.899349, c0_nf_per_km: 6.35648}
+  - {id: 16-24, from_bus: '16', to_bus: '24', length_km: 23.4, r_ohm_per_km: 0.0152596, x_ohm_per_km: 0.300106, c_nf_per_km: 6.47625, r0_ohm_per_km: 0.21526, x0_ohm_per_km: 0.900317, c0_nf_per_km: 3.88575}
+  - {id: 17-18, from_bus: '17', to_bus: '18', length_km: 32.5, r_ohm_per_km: 0.0256362, x_ohm_per_km: 0.300309, c_nf_per_km: 9.04466, r0_ohm_per_km: 0.225636, x0_ohm_per_km: 0.900928, c0_nf_per_km: 5.42679}
+  - {id: 17-27, from_bus: '17', to_bus: '27', length_km: 68.6, r_ohm_per_km: 0.0225558, x_ohm_per_km: 0.300165, c_nf_per_km: 10.4477, r0_ohm_per_km: 0.222556, x0_ohm_per_km: 0.900495, c0_nf_per_km: 6.26865}
+  - {id: 21-22, from_bus: '21', to_bus: '22', length_km: 55.5, r_ohm_per_km: 0.0171568, x_ohm_per_km: 0.300243, c_nf_per_km: 10.2997, r0_ohm_per_km: 0.217157, x0_ohm_per_km: 0.90073, c0_nf_per_km: 6.17983}
+  - {id: 22-23, from_bus: '22', to_bus: '23', length_km: 38.1, r_ohm_per_km: 0.0187441, x_ohm_per_km: 0.299906, c_nf_per_km: 10.7979, r0_ohm_per_km: 0.218744, x0_ohm_per_km: 0.899717, c0_nf_per_km: 6.47871}
+  - {id: 23-24, from_bus: '23', to_bus: '24', length_km: 138.9, r_ohm_per_km: 0.0188521, x_ohm_per_km: 0.299919, c_nf_per_km: 5.79209, r0_ohm_per_km: 0.218852, x0_ohm_per_km: 0.899757, c0_nf_per_km: 3.47526}
+  - {id: 25-26, from_bus: '25', to_bus: '26', length_km: 128.2, r_ohm_per_km: 0.0297098, x_ohm_per_km: 0.299884, c_nf_per_km: 9.23075, r0_ohm_per_km: 0.22971, x0_ohm_per_km: 0.899651, c0_nf_per_km: 5.53845}
+  - {id: 26-27, from_bus: '26', to_bus: '27', length_km: 58.3, r_ohm_per_km: 0.0285823, x_ohm_per_km: 0.300114, c_nf_per_km: 9.15902, r0_ohm_per_km: 0.228582, x0_ohm_per_km: 0.900343, c0_nf_per_km: 5.49541}
+  - {id: 26-28, from_bus: '26', to_bus: '28', length_km: 188.1, r_ohm_per_km: 0.0272093, x_ohm_per_km: 0.299935, c_nf_per_km: 9.24374, r0_ohm_per_km: 0.227209, x0_ohm_per_km: 0.899806, c0_nf_per_km: 5.54625}
+  - {id: 26-29, from_bus: '26', to_bus: '29', length_km: 248.0, r_ohm_per_km: 0.0273566, x_ohm_per_km: 0.299962, c_nf_per_km: 9.24686, r0_ohm_per_km: 0.227357, x0_ohm_per_km: 0.899887, c0_nf_per_km: 5.54812}
+  - {id: 28-29, from_bus: '28', to_bus: '29', length_km: 59.9, r_ohm_per_km: 0.0278189, x_ohm_per_km: 0.300046, c_nf_per_km: 9.2641, r0_ohm_per_km: 0.227819, x0_ohm_per_km: 0.900139, c0_nf_per_km: 5.55846}
+transformers:
+  - {id: T2-30, hv_bus: '2', lv_bus: '30', sn_mva: 100, vn_hv_kv: 353.625, vn_lv_kv: 22.0, vk_percent: 1.81, vkr_percent: 0.0, vector_group: YNd1}
+  - {id: T6-31, hv_bus: '6', lv_bus: '31', sn_mva: 100, vn_hv_kv: 369.15, vn_lv_kv: 22.0, vk_percent: 2.5, vkr_percent: 0.0, vector_group: YNd1}
+  - {id: T10-32, hv_bus: '10', lv_bus: '32', sn_mva: 100, vn_hv_kv: 369.15, vn_lv_kv: 22.0, vk_percent: 2.0, vkr_percent: 0.0, vector_group: YNd1}
+  - {id: T12-11, hv_bus: '12', lv_bus: '11', sn_mva: 100, vn_hv_kv: 347.07, vn_lv_kv: 345.0, vk_percent: 4.35294, vkr_percent: 0.16, vector_group: YNyn0}
+  - {id: T12-13, hv_bus: '12', lv_bus: '13', sn_mva: 100, vn_hv_kv: 347.07, vn_lv_kv: 345.0, vk_percent: 4.35294, vkr_percent: 0.16, vector_group: YNyn0}
+  - {id: T19-20, hv_bus: '19', lv_bus: '20', sn_mva: 100, vn_hv_kv: 365.7, vn_lv_kv: 345.0, vk_percent: 1.38177, vkr_percent: 0.07, vector_group: YNyn0}
+  - {id: T19-33, hv_bus: '19', lv_bus: '33', sn_mva: 100, vn_hv_kv: 369.15, vn_lv_kv: 22.0, vk_percent: 1.42172, vkr_percent: 0.07, vector_group: YNd1}
+  - {id: T20-34, hv_bus: '20', lv_bus: '34', sn_mva: 100, vn_hv_kv: 348.105, vn_lv_kv: 22.0, vk_percent: 1.80225, vkr_percent: 0.09, vector_group: YNd1}
+  - {id: T22-35, hv_bus: '22', lv_bus: '35', sn_mva: 100, vn_hv_kv: 353.625, vn_lv_kv: 22.0, vk_percent: 1.43, vkr_percent: 0.0, vector_group: YNd1}
+  - {id: T23-36, hv_bus: '23', lv_bus: '36', sn_mva: 100, vn_hv_kv: 345.0, vn_lv_kv: 22.0, vk_percent: 2.72046, vkr_percent: 0.05, vector_group: YNd1}
+  - {id: T25-37, hv_bus: '25', lv_bus: '37', sn_mva: 100, vn_hv_kv: 353.625, vn_lv_kv: 22.0, vk_percent: 2.32078, vkr_percent: 0.06, vector_group: YNd1}
+  - {id: T29-38, hv_bus: '29', lv_bus: '38', sn_mva: 100, vn_hv_kv: 353.625, vn_lv_kv: 22.0, vk_percent: 1.56205, vkr_percent: 0.08, vector_group: YNd1}
+sources:
+  - {id: G30, bus: '30', r_ohm: 0.00500133, x_ohm: 0.15004, r0_ohm: 0.00500133, x0_ohm: 0.15004, emf_pu: 1.10249, emf_deg: -33.6143}
+  - {id: G31, bus: '31', r_ohm: 0.0112449, x_ohm: 0.337348, r0_ohm: 0.0112449, x0_ohm: 0.337348, emf_pu: 1.24948, emf_deg: -7.61223}
+  - {id: G32, bus: '32', r_ohm: 0.0085668, x_ohm: 0.257004, r0_ohm: 0.0085668, x0_ohm: 0.257004, emf_pu: 1.16056, emf_deg: -12.791}
+  - {id: G33, bus: '33', r_ohm: 0.00703413, x_ohm: 0.211024, r0_ohm: 0.00703413, x0_ohm: 0.211024, emf_pu: 1.08899, emf_deg: -15.5797}
+  - {id: G34, bus: '34', r_ohm: 0.021296, x_ohm: 0.63888, r0_ohm: 0.021296, x0_ohm: 0.63888, emf_pu: 1.41283, emf_deg: -4.00324}
+  - {id: G35, bus: '35', r_ohm: 0.00806667, x_ohm: 0.242, r0_ohm: 0.00806667, x0_ohm: 0.242, emf_pu: 1.19986, emf_deg: -13.4307}
+  - {id: G36, bus: '36', r_ohm: 0.00790533, x_ohm: 0.23716, r0_ohm: 0.00790533, x0_ohm: 0.23716, emf_pu: 1.14737, emf_deg: -12.6161}
+  - {id: G37, bus: '37', r_ohm: 0.009196, x_ohm: 0.27588, r0_ohm: 0.009196, x0_ohm: 0.27588, emf_pu: 1.07914, emf_deg: -15.4649}
+  - {id: G38, bus: '38', r_ohm: 0.009196, x_ohm: 0.27588, r0_ohm: 0.009196, x0_ohm: 0.27588, emf_pu: 1.15014, emf_deg: -2.50567}
+  - {id: G39, bus: '39', r_ohm: 0.23805, x_ohm: 7.1415, r0_ohm: 0.23805, x0_ohm: 7.1415, emf_pu: 1.03814, emf_deg: -11.327}
+loads:
+  - {id: L1, bus: '1', p_mw: 90.3437, q_mvar: 40.9139}
+  - {id: L3, bus: '3', p_mw: 303.099, q_mvar: 2.25912}
+  - {id: L4, bus: '4', p_mw: 495.57, q_mvar: 182.37}
+  - {id: L7, bus: '7', p_mw: 234.551, q_mvar: 84.2699}
+  - {id: L8, bus: '8', p_mw: 524.228, q_mvar: 177.354}
+  - {id: L9, bus: '9', p_mw: 6.02894, q_mvar: -61.7734}
+  - {id: L12, bus: '12', p_mw: 8.51611, q_mvar: 87.8567}
+  - {id: L15, bus: '15', p_mw: 309.888, q_mvar: 148.165}
+  - {id: L16, bus: '16', p_mw: 308.602, q_mvar: 30.2974}
+  - {id: L18, bus: '18', p_mw: 148.476, q_mvar: 28.1917}
+  - {id: L20, bus: '20', p_mw: 692.393, q_mvar: 104.877}
+  - {id: L21, bus: '21', p_mw: 257.112, q_mvar: 107.912}
+  - {id: L23, bus: '23', p_mw: 226.58, q_mvar: 77.4492}
+  - {id: L24, bus: '24', p_mw: 286.418, q_mvar: -85.5727}
+  - {id: L25, bus: '25', p_mw: 200.234, q_mvar: 42.1921}
+  - {id: L26, bus: '26', p_mw: 125.464, q_mvar: 15.3445}
+  - {id: L27, bus: '27', p_mw: 260.629, q_mvar: 70.0267}
+  - {id: L28, bus: '28', p_mw: 186.715, q_mvar: 25.0162}
+  - {id: L29, bus: '29', p_mw: 257.087, q_mvar: 24.3938}
+  - {id: L31, bus: '31', p_mw: 9.54036, q_mvar: 4.77018}
+  - {id: L39, bus: '39', p_mw: 1040.63, q_mvar: 235.649}

@@ -1,0 +1,198 @@
+# The IEEE 57-bus test system at 138 kV. Lengths, zero sequence and machine reactances are assumptions.
+format: 1
+frequency_hz: 60
+buses:
+  - {id: '1', vn_kv: 138.0}
+  - {id: '2', vn_kv: 138.0}
+  - {id: '3', vn_kv: 138.0}
+  - {id: '4', vn_kv: 138.0}
+  - {id: '5', vn_kv: 138.0}
+  - {id: '6', vn_kv: 138.0}
+  - {id: '7', vn_kv: 138.0}
+  - {id: '8', vn_kv: 138.0}
+  - {id: '9', vn_kv: 138.0}
+  - {id: '10', vn_kv: 138.0}
+  - {id: '11', vn_kv: 138.0}
+  - {id: '12', vn_kv: 138.0}
+  - {id: '13', vn_kv: 138.0}
+  - {id: '14', vn_kv: 138.0}
+  - {id: '15', vn_kv: 138.0}
+  - {id: '16', vn_kv: 138.0}
+  - {id: '17', vn_kv: 138.0}
+  - {id: '18', vn_kv: 138.0}
+  - {id: '19', vn_kv: 138.0}
+  - {id: '20', vn_kv: 138.0}
+  - {id: '21', vn_kv: 138.0}
+  - {id: '22', vn_kv: 138.0}
+  - {id: '23', vn_kv: 138.0}
+  - {id: '24', vn_kv: 138.0}
+  - {id: '25', vn_kv: 138.0}
+  - {id: '26', vn_kv: 138.0}
+  - {id: '27', vn_kv: 138.0}
+  - {id: '28', vn_kv: 138.0}
+  - {id: '29', vn_kv: 138.0}
+  - {id: '30', vn_kv: 138.0}
+  - {id: '31', vn_kv: 138.0}
+  - {id: '32', vn_kv: 138.0}
+  - {id: '33', vn_kv: 138.0}
+  - {id: '34', vn_kv: 138.0}
+  - {id: '35', vn_kv: 138.0}
+  - {id: '36', vn_kv: 138.0}
+  - {id: '37', vn_kv: 138.0}
+  - {id: '38', vn_kv: 138.0}
+  - {id: '39', vn_kv: 138.0}
+  - {id: '40', vn_kv: 138.0}
+  - {id: '41', vn_kv: 138.0}
+  - {id: '42', vn_kv: 138.0}
+  - {id: '43', vn_kv: 138.0}
+  - {id: '44', vn_kv: 138.0}
+  - {id: '45', vn_kv: 138.0}
+  - {id: '46', vn_kv: 138.0}
+  - {id: '47', vn_kv: 138.0}
+  - {id: '48', vn_kv: 138.0}
+  - {id: '49', vn_kv: 138.0}
+  - {id: '50', vn_kv: 138.0}
+  - {id: '51', vn_kv: 138.0}
+  - {id: '52', vn_kv: 138.0}
+  - {id: '53', vn_kv: 138.0}
+  - {id: '54', vn_kv: 138.0}
+  - {id: '55', vn_kv: 138.0}
+  - {id: '56', vn_kv: 138.0}
+  - {id: '57', vn_kv: 138.0}
+lines:
+  - {id: 1-2, from_bus: '1', to_bus: '2', length_km: 13.3, r_ohm_per_km: 0.118846, x_ohm_per_km: 0.400926, c_nf_per_km: 135.098, r0_ohm_per_km: 0.318846, x0_ohm_per_km: 1.20278, c0_nf_per_km: 81.0588}
+  - {id: 2-3, from_bus: '2', to_bus: '3', length_km: 40.5, r_ohm_per_km: 0.140126, x_ohm_per_km: 0.399689, c_nf_per_km: 28.1325, r0_ohm_per_km: 0.340126, x0_ohm_per_km: 1.19907, c0_nf_per_km: 16.8795}
+  - {id: 3-4, from_bus: '3', to_bus: '4', length_km: 17.4, r_ohm_per_km: 0.122582, x_ohm_per_km: 0.400581, c_nf_per_km: 30.419, r0_ohm_per_km: 0.322582, x0_ohm_per_km: 1.20174, c0_nf_per_km: 18.2514}
+  - {id: 4-5, from_bus: '4', to_bus: '5', length_km: 62.8, r_ohm_per_km: 0.18953, x_ohm_per_km: 0.400288, c_nf_per_km: 5.7223, r0_ohm_per_km: 0.38953, x0_ohm_per_km: 1.20086, c0_nf_per_km: 3.43338}
+  - {id: 4-6, from_bus: '4', to_bus: '6', length_km: 70.5, r_ohm_per_km: 0.116155, x_ohm_per_km: 0.399789, c_nf_per_km: 6.87545, r0_ohm_per_km: 0.316155, x0_ohm_per_km: 1.19937, c0_nf_per_km: 4.12527}
+  - {id: 6-7, from_bus: '6', to_bus: '7', length_km: 48.6, r_ohm_per_km: 0.0783704, x_ohm_per_km: 0.399689, c_nf_per_km: 7.91013, r0_ohm_per_km: 0.27837, x0_ohm_per_km: 1.19907, c0_nf_per_km: 4.74608}
+  - {id: 6-8, from_bus: '6', to_bus: '8', length_km: 82.4, r_ohm_per_km: 0.0783485, x_ohm_per_km: 0.399832, c_nf_per_km: 7.94477, r0_ohm_per_km: 0.278348, x0_ohm_per_km: 1.19949, c0_nf_per_km: 4.76686}
+  - {id: 8-9, from_bus: '8', to_bus: '9', length_km: 24.0, r_ohm_per_km: 0.0785565, x_ohm_per_km: 0.400718, c_nf_per_km: 31.8039, r0_ohm_per_km: 0.278556, x0_ohm_per_km: 1.20215, c0_nf_per_km: 19.0823}
+  - {id: 9-10, from_bus: '9', to_bus: '10', length_km: 79.9, r_ohm_per_km: 0.0879504, x_ohm_per_km: 0.400186, c_nf_per_km: 7.67038, r0_ohm_per_km: 0.28795, x0_ohm_per_km: 1.20056, c0_nf_per_km: 4.60223}
+  - {id: 9-11, from_bus: '9', to_bus: '11', length_km: 40.4, r_ohm_per_km: 0.121618, x_ohm_per_km: 0.399735, c_nf_per_km: 7.51598, r0_ohm_per_km: 0.321618, x0_ohm_per_km: 1.19921, c0_nf_per_km: 4.50959}
+  - {id: 9-12, from_bus: '9', to_bus: '12', length_km: 140.4, r_ohm_per_km: 0.0878954, x_ohm_per_km: 0.400141, c_nf_per_km: 7.6588, r0_ohm_per_km: 0.287895, x0_ohm_per_km: 1.20042, c0_nf_per_km: 4.59528}
+  - {id: 9-13, from_bus: '9', to_bus: '13', length_km: 75.2, r_ohm_per_km: 0.121811, x_ohm_per_km: 0.400127, c_nf_per_km: 7.52002, r0_ohm_per_km: 0.321811, x0_ohm_per_km: 1.20038, c0_nf_per_km: 4.51201}
+  - {id: 13-14, from_bus: '13', to_bus: '14', length_km: 20.7, r_ohm_per_km: 0.12144, x_ohm_per_km: 0.39928, c_nf_per_km: 7.40173, r0_ohm_per_km: 0.32144, x0_ohm_per_km: 1.19784, c0_nf_per_km: 4.44104}
+  - {id: 13-15, from_bus: '13', to_bus: '15', length_km: 41.4, r_ohm_per_km: 0.12374, x_ohm_per_km: 0.39974, c_nf_per_km: 7.73817, r0_ohm_per_km: 0.32374, x0_ohm_per_km: 1.19922, c0_nf_per_km: 4.6429}
+  - {id: 1-15, from_bus: '1', to_bus: '15', length_km: 43.3, r_ohm_per_km: 0.0782871, x_ohm_per_km: 0.400232, c_nf_per_km: 31.7819, r0_ohm_per_km: 0.278287, x0_ohm_per_km: 1.2007, c0_nf_per_km: 19.0691}
+  - {id: 1-16, from_bus: '1', to_bus: '16', length_km: 98.1, r_ohm_per_km: 0.0881343, x_ohm_per_km: 0.399905, c_nf_per_km: 7.75237, r0_ohm_per_km: 0.288134, x0_ohm_per_km: 1.19971, c0_nf_per_km: 4.65142}
+  - {id: 1-17, from_bus: '1', to_bus: '17', length_km: 51.4, r_ohm_per_km: 0.0881804, x_ohm_per_km: 0.400146, c_nf_per_km: 7.75021, r0_ohm_per_km: 0.28818, x0_ohm_per_km: 1.20044, c0_nf_per_km: 4.65013}
+  - {id: 3-15, from_bus: '3', to_bus: '15', length_km: 25.2, r_ohm_per_km: 0.122426, x_ohm_per_km: 0.400529, c_nf_per_km: 30.0683, r0_ohm_per_km: 0.322426, x0_ohm_per_km: 1.20159, c0_nf_per_km: 18.041}
+  - {id: 5-6, from_bus: '5', to_bus: '6', length_km: 30.5, r_ohm_per_km: 0.188567, x_ohm_per_km: 0.400236, c_nf_per_km: 5.66282, r0_ohm_per_km: 0.388567, x0_ohm_per_km: 1.20071, c0_nf_per_km: 3.39769}
+  - {id: 7-8, from_bus: '7', to_bus: '8', length_km: 33.9, r_ohm_per_km: 0.078086, x_ohm_per_km: 0.39998, c_nf_per_km: 7.971, r0_ohm_per_km: 0.278086, x0_ohm_per_km: 1.19994, c0_nf_per_km: 4.7826}
+  - {id: 10-12, from_bus: '10', to_bus: '12', length_km: 60.1, r_ohm_per_km: 0.0877735, x_ohm_per_km: 0.399892, c_nf_per_km: 7.60169, r0_ohm_per_km: 0.287774, x0_ohm_per_km: 1.19968, c0_nf_per_km: 4.56101}
+  - {id: 11-13, from_bus: '11', to_bus: '13', length_km: 34.9, r_ohm_per_km: 0.121685, x_ohm_per_km: 0.399433, c_nf_per_km: 7.50314, r0_ohm_per_km: 0.321685, x0_ohm_per_km: 1.1983, c0_nf_per_km: 4.50188}
+  - {id: 12-13, from_bus: '12', to_bus: '13', length_km: 27.6, r_ohm_per_km: 0.12282, x_ohm_per_km: 0.4002, c_nf_per_km: 30.4817, r0_ohm_per_km: 0.32282, x0_ohm_per_km: 1.2006, c0_nf_per_km: 18.289}
+  - {id: 12-16, from_bus: '12', to_bus: '16', length_km: 38.7, r_ohm_per_km: 0.0885767, x_ohm_per_km: 0.400072, c_nf_per_km: 7.77416, r0_ohm_per_km: 0.288577, x0_ohm_per_km: 1.20021, c0_nf_per_km: 4.6645}
+  - {id: 12-17, from_bus: '12', to_bus: '17', length_km: 85.2, r_ohm_per_km: 0.0887379, x_ohm_per_km: 0.400103, c_nf_per_km: 7.78176, r0_ohm_per_km: 0.288738, x0_ohm_per_km: 1.20031, c0_nf_per_km: 4.66906}
+  - {id: 14-15, from_bus: '14', to_bus: '15', length_km: 26.0, r_ohm_per_km: 0.125251, x_ohm_per_km: 0.400656, c_nf_per_km: 7.92865, r0_ohm_per_km: 0.325251, x0_ohm_per_km: 1.20197, c0_nf_per_km: 4.75719}
+  - {id: 18-19, from_bus: '18', to_bus: '19', length_km: 326.1, r_ohm_per_km: 0.269221, x_ohm_per_km: 0.400035, c_nf_per_km: 0.0, r0_ohm_per_km: 0.469221, x0_ohm_per_km: 1.2001, c0_nf_per_km: 0.0}
+  - {id: 19-20, from_bus: '19', to_bus: '20', length_km: 206.6, r_ohm_per_km: 0.260864, x_ohm_per_km: 0.400053, c_nf_per_km: 0.0, r0_ohm_per_km: 0.460864, x0_ohm_per_km: 1.20016, c0_nf_per_km: 0.0}
+  - {id: 21-22, from_bus: '21', to_bus: '22', length_km: 55.7, r_ohm_per_km: 0.251641, x_ohm_per_km: 0.400027, c_nf_per_km: 0.0, r0_ohm_per_km: 0.451641, x0_ohm_per_km: 1.20008, c0_nf_per_km: 0.0}
+  - {id: 22-23, from_bus: '22', to_bus: '23', length_km: 7.2, r_ohm_per_km: 0.261855, x_ohm_per_km: 0.40204, c_nf_per_km: 0.0, r0_ohm_per_km: 0.461855, x0_ohm_per_km: 1.20612, c0_nf_per_km: 0.0}
+  - {id: 23-24, from_bus: '23', to_bus: '24', length_km: 121.9, r_ohm_per_km: 0.259336, x_ohm_per_km: 0.39994, c_nf_per_km: 0.959812, r0_ohm_per_km: 0.459336, x0_ohm_per_km: 1.19982, c0_nf_per_km: 0.575887}
+  - {id: 26-27, from_bus: '26', to_bus: '27', length_km: 120.9, r_ohm_per_km: 0.259906, x_ohm_per_km: 0.400097, c_nf_per_km: 0.0, r0_ohm_per_km: 0.459906, x0_ohm_per_km: 1.20029, c0_nf_per_km: 0.0}
+  - {id: 27-28, from_bus: '27', to_bus: '28', length_km: 45.4, r_ohm_per_km: 0.259233, x_ohm_per_km: 0.400176, c_nf_per_km: 0.0, r0_ohm_per_km: 0.459233, x0_ohm_per_km: 1.20053, c0_nf_per_km: 0.0}
+  - {id: 28-29, from_bus: '28', to_bus: '29', length_km: 27.9, r_ohm_per_km: 0.285319, x_ohm_per_km: 0.400675, c_nf_per_km: 0.0, r0_ohm_per_km: 0.485319, x0_ohm_per_km: 1.20202, c0_nf_per_km: 0.0}
+  - {id: 25-30, from_bus: '25', to_bus: '30', length_km: 96.2, r_ohm_per_km: 0.267249, x_ohm_per_km: 0.399884, c_nf_per_km: 0.0, r0_ohm_per_km: 0.467249, x0_ohm_per_km: 1.19965, c0_nf_per_km: 0.0}
+  - {id: 30-31, from_bus: '30', to_bus: '31', length_km: 236.6, r_ohm_per_km: 0.262398, x_ohm_per_km: 0.400037, c_nf_per_km: 0.0, r0_ohm_per_km: 0.462398, x0_ohm_per_km: 1.20011, c0_nf_per_km: 0.0}
+  - {id: 31-32, from_bus: '31', to_bus: '32', length_km: 359.5, r_ohm_per_km: 0.268576, x_ohm_per_km: 0.39995, c_nf_per_km: 0.0, r0_ohm_per_km: 0.468576, x0_ohm_per_km: 1.19985, c0_nf_per_km: 0.0}
+  - {id: 32-33, from_bus: '32', to_bus: '33', length_km: 17.1, r_ohm_per_km: 0.436564, x_ohm_per_km: 0.400926, c_nf_per_km: 0.0, r0_ohm_per_km: 0.636564, x0_ohm_per_km: 1.20278, c0_nf_per_km: 0.0}
+  - {id: 34-35, from_bus: '34', to_bus: '35', length_km: 37.1, r_ohm_per_km: 0.266924, x_ohm_per_km: 0.400386, c_nf_per_km: 1.2014, r0_ohm_per_km: 0.466924, x0_ohm_per_km: 1.20116, c0_nf_per_km: 0.720839}
+  - {id: 35-36, from_bus: '35', to_bus: '36', length_km: 25.6, r_ohm_per_km: 0.31988, x_ohm_per_km: 0.399478, c_nf_per_km: 0.870544, r0_ohm_per_km: 0.51988, x0_ohm_per_km: 1.19843, c0_nf_per_km: 0.522326}
+  - {id: 36-37, from_bus: '36', to_bus: '37', length_km: 17.4, r_ohm_per_km: 0.3174, x_ohm_per_km: 0.400581, c_nf_per_km: 0.0, r0_ohm_per_km: 0.5174, x0_ohm_per_km: 1.20174, c0_nf_per_km: 0.0}
+  - {id: 37-38, from_bus: '37', to_bus: '38', length_km: 48.0, r_ohm_per_km: 0.258284, x_ohm_per_km: 0.400321, c_nf_per_km: 0.580363, r0_ohm_per_km: 0.458284, x0_ohm_per_km: 1.20096, c0_nf_per_km: 0.348218}
+  - {id: 37-39, from_bus: '37', to_bus: '39', length_km: 18.0, r_ohm_per_km: 0.252862, x_ohm_per_km: 0.400982, c_nf_per_km: 0.0, r0_ohm_per_km: 0.452862, x0_ohm_per_km: 1.20295, c0_nf_per_km: 0.0}
+  - {id: 36-40, from_bus: '36', to_bus: '40', length_km: 22.2, r_ohm_per_km: 0.257351, x_ohm_per_km: 0.399752, c_nf_per_km: 0.0, r0_ohm_per_km: 0.457351, x0_ohm_per_km: 1.19926, c0_nf_per_km: 0.0}
+  - {id: 22-38, from_bus: '22', to_bus: '38', length_km: 14.0, r_ohm_per_km: 0.261175, x_ohm_per_km: 0.401284, c_nf_per_km: 0.0, r0_ohm_per_km: 0.461175, x0_ohm_per_km: 1.20385, c0_nf_per_km: 0.0}
+  - {id: 41-42, from_bus: '41', to_bus: '42', length_km: 167.6, r_ohm_per_km: 0.235209, x_ohm_per_km: 0.399969, c_nf_per_km: 0.0, r0_ohm_per_km: 0.435209, x0_ohm_per_km: 1.19991, c0_nf_per_km: 0.0}
+  - {id: 38-44, from_bus: '38', to_bus: '44', length_km: 27.9, r_ohm_per_km: 0.197266, x_ohm_per_km: 0.39931, c_nf_per_km: 0.998473, r0_ohm_per_km: 0.397266, x0_ohm_per_km: 1.19793, c0_nf_per_km: 0.599084}
+  - {id: 46-47, from_bus: '46', to_bus: '47', length_km: 32.4, r_ohm_per_km: 0.135189, x_ohm_per_km: 0.399689, c_nf_per_km: 1.37567, r0_ohm_per_km: 0.335189, x0_ohm_per_km: 1.19907, c0_nf_per_km: 0.825405}
+  - {id: 47-48, from_bus: '47', to_bus: '48', length_km: 11.1, r_ohm_per_km: 0.312253, x_ohm_per_km: 0.399752, c_nf_per_km: 0.0, r0_ohm_per_km: 0.512253, x0_ohm_per_km: 1.19926, c0_nf_per_km: 0.0}
+  - {id: 48-49, from_bus: '48', to_bus: '49', length_km: 61.4, r_ohm_per_km: 0.258676, x_ohm_per_km: 0.40011, c_nf_per_km: 1.08889, r0_ohm_per_km: 0.458676, x0_ohm_per_km: 1.20033, c0_nf_per_km: 0.653333}
+  - {id: 49-50, from_bus: '49', to_bus: '50', length_km: 60.9, r_ohm_per_km: 0.25048, x_ohm_per_km: 0.400268, c_nf_per_km: 0.0, r0_ohm_per_km: 0.45048, x0_ohm_per_km: 1.2008, c0_nf_per_km: 0.0}
+  - {id: 50-51, from_bus: '50', to_bus: '51', length_km: 104.7, r_ohm_per_km: 0.252101, x_ohm_per_km: 0.40016, c_nf_per_km: 0.0, r0_ohm_per_km: 0.452101, x0_ohm_per_km: 1.20048, c0_nf_per_km: 0.0}
+  - {id: 29-52, from_bus: '29', to_bus: '52', length_km: 89.0, r_ohm_per_km: 0.308556, x_ohm_per_km: 0.400138, c_nf_per_km: 0.0, r0_ohm_per_km: 0.508556, x0_ohm_per_km: 1.20041, c0_nf_per_km: 0.0}
+  - {id: 52-53, from_bus: '52', to_bus: '53', length_km: 46.8, r_ohm_per_km: 0.310075, x_ohm_per_km: 0.400412, c_nf_per_km: 0.0, r0_ohm_per_km: 0.510075, x0_ohm_per_km: 1.20124, c0_nf_per_km: 0.0}
+  - {id: 53-54, from_bus: '53', to_bus: '54', length_km: 110.5, r_ohm_per_km: 0.323662, x_ohm_per_km: 0.399838, c_nf_per_km: 0.0, r0_ohm_per_km: 0.523662, x0_ohm_per_km: 1.19951, c0_nf_per_km: 0.0}
+  - {id: 54-55, from_bus: '54', to_bus: '55', length_km: 107.8, r_ohm_per_km: 0.305976, x_ohm_per_km: 0.400136, c_nf_per_km: 0.0, r0_ohm_per_km: 0.505976, x0_ohm_per_km: 1.20041, c0_nf_per_km: 0.0}
+  - {id: 44-45, from_bus: '44', to_bus: '45', length_km: 59.1, r_ohm_per_km: 0.201074, x_ohm_per_km: 0.400214, c_nf_per_km: 0.942721, r0_ohm_per_km: 0.401074, x0_ohm_per_km: 1.20064, c0_nf_per_km: 0.565633}
+  - {id: 56-41, from_bus: '56', to_bus: '41', length_km: 261.4, r_ohm_per_km: 0.402882, x_ohm_per_km: 0.399968, c_nf_per_km: 0.0, r0_ohm_per_km: 0.602882, x0_ohm_per_km: 1.1999, c0_nf_per_km: 0.0}
+  - {id: 56-42, from_bus: '56', to_bus: '42', length_km: 168.5, r_ohm_per_km: 0.240169, x_ohm_per_km: 0.400094, c_nf_per_km: 0.0, r0_ohm_per_km: 0.440169, x0_ohm_per_km: 1.20028, c0_nf_per_km: 0.0}
+  - {id: 57-56, from_bus: '57', to_bus: '56', length_km: 123.8, r_ohm_per_km: 0.267662, x_ohm_per_km: 0.399955, c_nf_per_km: 0.0, r0_ohm_per_km: 0.467662, x0_ohm_per_km: 1.19986, c0_nf_per_km: 0.0}
+  - {id: 38-49, from_bus: '38', to_bus: '49', length_km: 84.3, r_ohm_per_km: 0.259794, x_ohm_per_km: 0.399856, c_nf_per_km: 0.495683, r0_ohm_per_km: 0.459794, x0_ohm_per_km: 1.19957, c0_nf_per_km: 0.29741}
+  - {id: 38-48, from_bus: '38', to_bus: '48', length_km: 22.9, r_ohm_per_km: 0.259464, x_ohm_per_km: 0.400839, c_nf_per_km: 0.0, r0_ohm_per_km: 0.459464, x0_ohm_per_km: 1.20252, c0_nf_per_km: 0.0}
+transformers:
+  - {id: T4-18, hv_bus: '4', lv_bus: '18', sn_mva: 100, vn_hv_kv: 133.86, vn_lv_kv: 138.0, vk_percent: 55.5, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T4-18b, hv_bus: '4', lv_bus: '18', sn_mva: 100, vn_hv_kv: 134.964, vn_lv_kv: 138.0, vk_percent: 43.0, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T21-20, hv_bus: '21', lv_bus: '20', sn_mva: 100, vn_hv_kv: 143.934, vn_lv_kv: 138.0, vk_percent: 77.67, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T24-25, hv_bus: '24', lv_bus: '25', sn_mva: 100, vn_hv_kv: 138.0, vn_lv_kv: 138.0, vk_percent: 118.2, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T24-25b, hv_bus: '24', lv_bus: '25', sn_mva: 100, vn_hv_kv: 138.0, vn_lv_kv: 138.0, vk_percent: 123.0, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T24-26, hv_bus: '24', lv_bus: '26', sn_mva: 100, vn_hv_kv: 143.934, vn_lv_kv: 138.0, vk_percent: 4.73, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T7-29, hv_bus: '7', lv_bus: '29', sn_mva: 100, vn_hv_kv: 133.446, vn_lv_kv: 138.0, vk_percent: 6.48, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T34-32, hv_bus: '34', lv_bus: '32', sn_mva: 100, vn_hv_kv: 134.55, vn_lv_kv: 138.0, vk_percent: 95.3, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T11-41, hv_bus: '11', lv_bus: '41', sn_mva: 100, vn_hv_kv: 131.79, vn_lv_kv: 138.0, vk_percent: 74.9, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T41-43, hv_bus: '41', lv_bus: '43', sn_mva: 100, vn_hv_kv: 138.0, vn_lv_kv: 138.0, vk_percent: 41.2, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T15-45, hv_bus: '15', lv_bus: '45', sn_mva: 100, vn_hv_kv: 131.79, vn_lv_kv: 138.0, vk_percent: 10.42, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T14-46, hv_bus: '14', lv_bus: '46', sn_mva: 100, vn_hv_kv: 124.2, vn_lv_kv: 138.0, vk_percent: 7.35, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T10-51, hv_bus: '10', lv_bus: '51', sn_mva: 100, vn_hv_kv: 128.34, vn_lv_kv: 138.0, vk_percent: 7.12, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T13-49, hv_bus: '13', lv_bus: '49', sn_mva: 100, vn_hv_kv: 123.51, vn_lv_kv: 138.0, vk_percent: 19.1, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T11-43, hv_bus: '11', lv_bus: '43', sn_mva: 100, vn_hv_kv: 132.204, vn_lv_kv: 138.0, vk_percent: 15.3, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T40-56, hv_bus: '40', lv_bus: '56', sn_mva: 100, vn_hv_kv: 132.204, vn_lv_kv: 138.0, vk_percent: 119.5, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T39-57, hv_bus: '39', lv_bus: '57', sn_mva: 100, vn_hv_kv: 135.24, vn_lv_kv: 138.0, vk_percent: 135.5, vkr_percent: 0.0, vector_group: YNyn0}
+  - {id: T9-55, hv_bus: '9', lv_bus: '55', sn_mva: 100, vn_hv_kv: 129.72, vn_lv_kv: 138.0, vk_percent: 12.05, vkr_percent: 0.0, vector_group: YNyn0}
+sources:
+  - {id: G1, bus: '1', r_ohm: 0.220463, x_ohm: 6.61388, r0_ohm: 0.220463, x0_ohm: 6.61388, emf_pu: 1.09982, emf_deg: 8.2812}
+  - {id: G2, bus: '2', r_ohm: 1.2696, x_ohm: 38.088, r0_ohm: 1.2696, x0_ohm: 38.088, emf_pu: 1.0085, emf_deg: -1.18533}
+  - {id: G3, bus: '3', r_ohm: 0.906857, x_ohm: 27.2057, r0_ohm: 0.906857, x0_ohm: 27.2057, emf_pu: 0.98733, emf_deg: -2.61709}
+  - {id: G6, bus: '6', r_ohm: 1.2696, x_ohm: 38.088, r0_ohm: 1.2696, x0_ohm: 38.088, emf_pu: 0.981778, emf_deg: -8.67758}
+  - {id: G8, bus: '8', r_ohm: 0.230836, x_ohm: 6.92509, r0_ohm: 0.230836, x0_ohm: 6.92509, emf_pu: 1.04553, emf_deg: 4.43974}
+  - {id: G9, bus: '9', r_ohm: 1.2696, x_ohm: 38.088, r0_ohm: 1.2696, x0_ohm: 38.088, emf_pu: 0.98467, emf_deg: -9.59373}
+  - {id: G12, bus: '12', r_ohm: 0.309659, x_ohm: 9.28976, r0_ohm: 0.309659, x0_ohm: 9.28976, emf_pu: 1.09172, emf_deg: -2.73684}
+loads:
+  - {id: L1, bus: '1', p_mw: 50.8506, q_mvar: 15.7175}
+  - {id: L2, bus: '2', p_mw: 2.94089, q_mvar: 86.2661}
+  - {id: L3, bus: '3', p_mw: 42.2582, q_mvar: 21.6445}
+  - {id: L5, bus: '5', p_mw: 13.6333, q_mvar: 4.19485}
+  - {id: L6, bus: '6', p_mw: 78.0925, q_mvar: 2.08247}
+  - {id: L8, bus: '8', p_mw: 148.511, q_mvar: 21.7816}
+  - {id: L9, bus: '9', p_mw: 125.989, q_mvar: 27.0721}
+  - {id: L10, bus: '10', p_mw: 5.14047, q_mvar: 2.05619}
+  - {id: L12, bus: '12', p_mw: 365.939, q_mvar: 23.2959}
+  - {id: L13, bus: '13', p_mw: 18.7848, q_mvar: 2.40028}
+  - {id: L14, bus: '14', p_mw: 11.1555, q_mvar: 5.63085}
+  - {id: L15, bus: '15', p_mw: 22.5362, q_mvar: 5.12187}
+  - {id: L16, bus: '16', p_mw: 41.8729, q_mvar: 2.92137}
+  - {id: L17, bus: '17', p_mw: 40.5714, q_mvar: 7.72788}
+  - {id: L18, bus: '18', p_mw: 27.1642, q_mvar: 9.78709}
+  - {id: L19, bus: '19', p_mw: 3.50614, q_mvar: 0.63748}
+  - {id: L20, bus: '20', p_mw: 2.47607, q_mvar: 1.07655}
+  - {id: L23, bus: '23', p_mw: 6.19634, q_mvar: 2.06545}
+  - {id: L25, bus: '25', p_mw: 6.52615, q_mvar: 3.31487}
+  - {id: L27, bus: '27', p_mw: 9.65308, q_mvar: 0.518983}
+  - {id: L28, bus: '28', p_mw: 4.63072, q_mvar: 2.31536}
+  - {id: L29, bus: '29', p_mw: 16.6578, q_mvar: 2.54766}
+  - {id: L30, bus: '30', p_mw: 3.88468, q_mvar: 1.94234}
+  - {id: L31, bus: '31', p_mw: 6.62123, q_mvar: 3.31062}
+  - {id: L32, bus: '32', p_mw: 1.77332, q_mvar: 0.88666}
+  - {id: L33, bus: '33', p_mw: 4.23205, q_mvar: 2.11603}
+  - {id: L35, bus: '35', p_mw: 6.42697, q_mvar: 3.21349}
+  - {id: L38, bus: '38', p_mw: 13.648, q_mvar: 6.82401}
+  - {id: L41, bus: '41', p_mw: 6.34794, q_mvar: 3.02283}
+  - {id: L42, bus: '42', p_mw: 7.60031, q_mvar: 4.71005}
+  - {id: L43, bus: '43', p_mw: 1.96229, q_mvar: 0.981143}
+  - {id: L44, bus: '44', p_mw: 11.6068, q_mvar: 1.74102}
+  - {id: L47, bus: '47', p_mw: 27.8192, q_mvar: 10.8654}
+  - {id: L49, bus: '49', p_mw: 16.7628, q_mvar: 7.91578}
+  - {id: L50, bus: '50', p_mw: 20.0532, q_mvar: 10.0266}
+  - {id: L51, bus: '51', p_mw: 16.2564, q_mvar: 4.78661}
+  - {id: L52, bus: '52', p_mw: 5.09821, q_mvar: 2.28899}
+  - {id: L53, bus: '53', p_mw: 21.2149, q_mvar: 10.6074}
+  - {id: L54, bus: '54', p_mw: 4.13035, q_mvar: 1.41036}
+  - {id: L55, bus: '55', p_mw: 6.39988, q_mvar: 3.19994}
+  - {id: L56, bus: '56', p_mw: 8.10461, q_mvar: 2.34607}
+  - {id: L57, bus: '57', p_mw: 7.19742, q_mvar: 2.14848}
+shunts:
+  - {id: C18, bus: '18', q_mvar: -10.0}
+  - {id: C25, bus: '25', q_mvar: -5.9}
+  - {id: C53, bus: '53', q_mvar: -6.3}

@@ -1,0 +1,1 @@
+"""The grid: its file, sequence networks, zones and importers."""

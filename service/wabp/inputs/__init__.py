@@ -1,0 +1,1 @@
+"""Live measurements from sockets."""

@@ -1,0 +1,1 @@
+"""Fault location, with a module for each method."""

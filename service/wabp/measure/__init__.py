@@ -1,0 +1,1 @@
+"""From devices' channels to snapshots aligned in time."""

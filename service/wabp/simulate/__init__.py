@@ -1,0 +1,1 @@
+"""Faults and disturbances on a grid, as instruments would record them."""
