@@ -1,0 +1,158 @@
+"""The service's side of the HMI: a listening socket, a child process that serves it, and a pipe to that child.
+
+Layout, rendering and every client live in the child, at a lower priority. The child exits when the pipe closes,
+so it dies with the service however that ends.
+"""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import os
+import pickle
+import socket
+import sys
+from collections import deque
+from typing import Self
+
+from wabp.config import Setup
+from wabp.config.hmi import HmiOutput
+from wabp.errors import InputError
+from wabp.events import Alarm, Event, Heartbeat
+from wabp.hmi.messages import AlarmKey, ForgetAlarms, Measured, Message, Start, Vitals, track_alarm
+from wabp.measure.snapshot import Snapshot
+from wabp.yamlfile import read_text
+
+TOKEN_VARIABLE = "WABP_HMI_TOKEN"
+MIN_TOKEN_LENGTH = 16
+MAX_WAITING_EVENTS = 8192
+_FLUSH_EVERY_S = 0.05  # polled, so that publishing wakes nothing
+_RESTART_AFTER_S = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class Hmi:
+    """Serves the HMI while entered. `publish`, `record` and `observe_latency` only note things in memory."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._settings = setup.config.outputs.hmi or HmiOutput()
+        self._events: deque[Event] = deque(maxlen=MAX_WAITING_EVENTS)
+        self._measured: deque[Measured] = deque()
+        self._alarms: dict[AlarmKey, Alarm] = {}
+        self._alarms_missed = False
+        self._vitals = Vitals()
+        self.observe_latency = self._vitals.observe_latency
+        self.url = ""
+        self.pid: int | None = None  # of the process that serves
+
+    def publish(self, event: Event) -> None:
+        if len(self._events) == MAX_WAITING_EVENTS:
+            self._vitals.dropped_events += 1
+            self._alarms_missed = True
+        self._events.append(event)
+        if isinstance(event, Alarm):
+            track_alarm(self._alarms, event)
+
+    def record(self, snapshot: Snapshot) -> None:
+        pass
+
+    async def __aenter__(self) -> Self:
+        token = self._read_token()
+        self._start = pickle.dumps(Start(self._setup, token))
+        self._listener = self._listen(protected=token is not None)
+        self._supervisor = asyncio.create_task(self._supervise(await self._spawn()))
+        await asyncio.sleep(0)  # it must be running, to end the child when it is cancelled
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._supervisor.cancel()
+        with self._listener, contextlib.suppress(asyncio.CancelledError):
+            await self._supervisor
+
+    def _read_token(self) -> str | None:
+        if self._settings.token_file is not None:
+            path = self._setup.folder / self._settings.token_file
+            source, token = str(path), read_text(path).strip()
+        elif token := os.environ.get(TOKEN_VARIABLE, "").strip():
+            source = TOKEN_VARIABLE
+        else:
+            return None
+        if len(token) < MIN_TOKEN_LENGTH or not all("!" <= character <= "~" for character in token):
+            raise InputError(
+                f"{source}: the HMI's token must be {MIN_TOKEN_LENGTH} or more ASCII characters, no spaces"
+            )
+        return token
+
+    def _listen(self, protected: bool) -> socket.socket:
+        bind = self._settings.bind
+        try:
+            family, *_, address = socket.getaddrinfo(*self._settings.address, type=socket.SOCK_STREAM)[0]
+            host = ipaddress.ip_address(address[0])
+            if not (host.is_loopback or protected):
+                cause = f"set outputs.hmi.token_file or {TOKEN_VARIABLE}"
+                raise InputError(f"outputs.hmi.bind: {bind} is not loopback, so the HMI needs a token: {cause}")
+            listener = socket.create_server(address, family=family)
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"outputs.hmi.bind: cannot listen on {bind}: {error}") from None
+        shown = ("127.0.0.1" if host.version == 4 else "::1") if host.is_unspecified else str(host)
+        self.url = f"http://{f'[{shown}]' if ':' in shown else shown}:{listener.getsockname()[1]}/"
+        return listener
+
+    async def _spawn(self) -> asyncio.subprocess.Process:
+        descriptor = self._listener.fileno()
+        child = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "wabp.hmi", str(descriptor)),
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.DEVNULL,
+            pass_fds=[descriptor],
+            start_new_session=True,  # Ctrl-C is for the service alone
+        )
+        self.pid = child.pid
+        return child
+
+    async def _supervise(self, child: asyncio.subprocess.Process) -> None:
+        while True:
+            try:
+                with contextlib.suppress(OSError):
+                    await self._feed(child)
+            finally:
+                with contextlib.suppress(ProcessLookupError):
+                    child.kill()  # it holds nothing worth saving
+                status = await child.wait()
+            log.warning("the HMI's process ended with status %s, and is started again", status)
+            self._vitals.restarts += 1
+            self._alarms_missed = True
+            await asyncio.sleep(_RESTART_AFTER_S)
+            with contextlib.suppress(OSError):  # then the dead child comes round again
+                child = await self._spawn()
+
+    async def _feed(self, child: asyncio.subprocess.Process) -> None:
+        pipe = child.stdin
+        assert pipe
+
+        async def send(message: Message | bytes) -> None:
+            if pipe.is_closing():
+                raise BrokenPipeError
+            pipe.write(message if isinstance(message, bytes) else pickle.dumps(message))
+            await pipe.drain()
+            await asyncio.sleep(0)  # a waiting frame goes before the next message
+
+        await send(self._start)
+        while child.returncode is None:
+            if self._events:
+                event = self._events.popleft()
+                if isinstance(event, Heartbeat):
+                    await send(self._vitals)
+                await send(event.model_dump_json())
+            elif self._alarms_missed:
+                self._alarms_missed = False
+                standing = list(self._alarms.values())
+                await send(ForgetAlarms())
+                for alarm in standing:
+                    await send(alarm.model_dump_json())
+            elif self._measured:
+                await send(self._measured.popleft())
+            else:
+                await asyncio.sleep(_FLUSH_EVERY_S)

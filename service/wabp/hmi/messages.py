@@ -1,0 +1,61 @@
+"""What the service tells the HMI's process. The pipe runs one way, so nothing there can command anything."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from wabp.config import Setup
+from wabp.events import Alarm
+from wabp.measure.snapshot import Snapshot
+
+LATENCY_BOUNDS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25)
+MAX_ALARMS = 4096
+
+AlarmKey: TypeAlias = tuple[str | None, ...]
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first message."""
+
+    setup: Setup
+    token: str | None
+
+
+@dataclass
+class Vitals:
+    """The figures that no event carries."""
+
+    latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS_S) + 1))
+    latency_sum_s: float = 0.0
+    dropped_events: int = 0
+    restarts: int = 0
+
+    def observe_latency(self, seconds: float) -> None:
+        self.latency_counts[bisect_left(LATENCY_BOUNDS_S, seconds)] += 1
+        self.latency_sum_s += seconds
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One of the snapshots around a fault."""
+
+    fault_id: str
+    snapshot: Snapshot
+
+
+class ForgetAlarms:
+    """Events were missed. The alarms that still stand follow."""
+
+
+Message: TypeAlias = str | Vitals | Measured | ForgetAlarms  # text is an event's JSON
+
+
+def track_alarm(standing: dict[AlarmKey, Alarm], alarm: Alarm) -> None:
+    """Keeps `standing` as the active alarms, oldest first."""
+    key = (alarm.reason, alarm.device, alarm.input, alarm.fault_id)
+    standing.pop(key, None)
+    if alarm.active:
+        standing[key] = alarm
+        if len(standing) > MAX_ALARMS:
+            del standing[next(iter(standing))]
