@@ -1,0 +1,15 @@
+"""Makes the inputs that a config names."""
+
+from wabp.config.pmu import PmuInput
+from wabp.inputs.base import Input, Wiring
+
+
+def make_inputs(wiring: Wiring) -> list[Input]:
+    """A protocol's module is imported only if the config uses it."""
+    config = wiring.metering.setup.config
+    inputs: list[Input] = []
+    if pmus := [settings for settings in config.inputs if isinstance(settings, PmuInput)]:
+        from wabp.inputs.pmu import pmu_inputs
+
+        inputs += pmu_inputs(pmus, wiring)
+    return inputs
