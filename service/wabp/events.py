@@ -187,6 +187,7 @@ class Heartbeat(BaseEvent):
     devices_down: dict[str, str] = Field(default_factory=dict)  # name: the alarm's reason
     stale: bool = False  # no measurement has come since the last heartbeat
     goose: Literal["off", "test", "armed"] = "off"
+    catch_up: str | None = None  # the ZeroMQ endpoint that gives missed events again
 
 
 Event: TypeAlias = Pickup | ZoneSelected | LineSelected | Location | Trip | Cleared | Alarm | Heartbeat

@@ -1,0 +1,131 @@
+"""Reads a journal, even while a service writes to it."""
+
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from wabp.config import Setup
+from wabp.errors import InputError, nearest_name
+from wabp.events import EVENT_ADAPTER, Event
+from wabp.journal.layout import SNAPSHOT_COLUMNS, check_format, unpack_setup, unpack_snapshot
+from wabp.measure.snapshot import Snapshot
+from wabp.numbering import Position, Published
+
+_EARLIEST_NS, _LATEST_NS = -(2**63), 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Fault:
+    fault_id: str
+    time_ns: int  # of its first event
+    run: int  # the latest, if the same measurements were played twice
+
+
+class Journal:
+    """Use it in a `with` block, and in one thread. Any trouble with the file is an InputError."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.is_file():
+            raise InputError(f"{path}: no such journal")
+        # SQLite wants a file beside the journal, unless told that nobody writes.
+        is_archived = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
+        mode = "immutable=1" if is_archived else "mode=ro"
+        with self._reading():
+            self._database = sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)
+            try:
+                check_format(self._database, path)
+            except BaseException:
+                self.close()
+                raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._database.close()
+
+    def events(
+        self,
+        *,
+        fault_id: str | None = None,
+        since_ns: int = _EARLIEST_NS,
+        until_ns: int = _LATEST_NS,
+        newest: int | None = None,
+    ) -> Iterator[Event]:
+        """In the order of publication: all that match, or only the `newest` so many."""
+        where, values = "+time_ns BETWEEN :since AND :until", {"since": since_ns, "until": until_ns, "id": fault_id}
+        if fault_id is not None:
+            where += " AND fault_id = :id AND run = (SELECT max(run) FROM events WHERE fault_id = :id)"
+        query = f"SELECT run, seq, json FROM events WHERE {where} ORDER BY run, seq"
+        if newest is not None:
+            query = f"SELECT * FROM ({query.replace('BY run,', 'BY run DESC,')} DESC LIMIT :newest) ORDER BY run, seq"
+        with self._reading():
+            for *_, text in self._database.execute(query, values | {"newest": newest}):
+                yield EVENT_ADAPTER.validate_json(text)
+
+    def after(self, position: Position, limit: int) -> list[Published]:
+        query = "SELECT run, seq, type, json FROM events WHERE (run, seq) > (?, ?) ORDER BY run, seq LIMIT ?"
+        with self._reading():
+            rows = self._database.execute(query, (*position, limit))
+            return [Published(Position(run, seq), kind, text.encode()) for run, seq, kind, text in rows]
+
+    def has_run(self, run: int) -> bool:
+        with self._reading():
+            return self._database.execute("SELECT 1 FROM runs WHERE run = ?", [run]).fetchone() is not None
+
+    def faults(self) -> list[Fault]:
+        """Oldest first."""
+        query = "SELECT fault_id, min(time_ns), max(run) FROM events WHERE fault_id NOT NULL GROUP BY 1 ORDER BY 3, 2"
+        with self._reading():
+            return [Fault(*row) for row in self._database.execute(query)]
+
+    def fault(self, fault_id: str) -> Fault:
+        query = "SELECT min(time_ns), max(run) FROM events WHERE fault_id = ?"
+        with self._reading():
+            time_ns, run = self._database.execute(query, [fault_id]).fetchone()
+        if run is None:
+            known = [fault.fault_id for fault in self.faults()]
+            raise InputError(f"{self.path}: no fault '{fault_id}'; {nearest_name(fault_id, known)}")
+        return Fault(fault_id, time_ns, run)
+
+    def setup(self, run: int) -> Setup:
+        """The config and grid of that run, without inputs and outputs."""
+        query = "SELECT content FROM runs JOIN setups ON setup = id WHERE run = ?"
+        with self._reading():
+            (content,) = self._database.execute(query, [run]).fetchone()
+            return unpack_setup(content)
+
+    def snapshots(self, fault_id: str) -> Iterator[Snapshot]:
+        """The measurements around a fault, if still kept. Their rows are those of Metering(setup(fault.run))."""
+        return self._snapshots(
+            "JOIN faults USING (run) WHERE fault_id = ? AND number BETWEEN first_number AND last_number", fault_id
+        )
+
+    def measured_runs(self) -> list[int]:
+        with self._reading():
+            return [run for (run,) in self._database.execute("SELECT DISTINCT run FROM snapshots ORDER BY run")]
+
+    def snapshots_of_run(self, run: int) -> Iterator[Snapshot]:
+        return self._snapshots("WHERE run = ?", run)
+
+    def _snapshots(self, condition: str, value: str | int) -> Iterator[Snapshot]:
+        query = f"SELECT {SNAPSHOT_COLUMNS} FROM snapshots {condition} ORDER BY number"
+        with self._reading():
+            for time_ns, *blobs, crc in self._database.execute(query, [value]):
+                yield unpack_snapshot(time_ns, blobs, crc)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, zlib.error, ValueError, TypeError) as error:
+            raise InputError(f"{self.path}: cannot read the journal: {str(error).splitlines()[0]}") from None

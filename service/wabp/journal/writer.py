@@ -1,0 +1,138 @@
+"""Writes a journal, and keeps it within its limits. Every call may wait for the disk."""
+
+import sqlite3
+import time
+from collections.abc import Iterable
+from contextlib import ExitStack, closing
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
+
+from wabp.errors import InputError
+from wabp.journal.layout import SNAPSHOT_COLUMNS, TABLES, check_format, pack_snapshot
+from wabp.measure.snapshot import Snapshot
+from wabp.numbering import Position, Published
+
+_LOG_LIMIT_BYTES = 4 * 2**20
+_PRUNED_AT_ONCE = 32
+_EVENTS_SHARE = 0.5  # of the size limit, beyond which old events go before old measurements
+
+
+class EventRow(NamedTuple):
+    published: Published
+    time_ns: int
+    fault_id: str | None
+
+
+class SnapshotRow(NamedTuple):
+    number: int  # counts the snapshots of a run, whose stamps may step back
+    snapshot: Snapshot
+
+
+class FaultRow(NamedTuple):
+    """The snapshots that belong to a fault."""
+
+    fault_id: str
+    first_number: int
+    last_number: int
+
+
+class DeliveryRow(NamedTuple):
+    """The last event that an output's peer has acknowledged."""
+
+    output: str
+    position: Position
+
+
+Row: TypeAlias = EventRow | SnapshotRow | FaultRow | DeliveryRow
+
+
+class JournalWriter:
+    """Raises InputError for a file that must not be used, and sqlite3.Error for trouble with the disk."""
+
+    def __init__(self, path: Path) -> None:
+        with ExitStack() as stack:
+            # A lock held by SQLite works on every system, and ends with the process.
+            lock = stack.enter_context(closing(sqlite3.connect(f"{path}-lock", timeout=0, check_same_thread=False)))
+            try:
+                lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                    raise
+                raise InputError(f"{path}: another service is writing to this journal") from None
+            self._database = stack.enter_context(closing(sqlite3.connect(path, check_same_thread=False)))
+            if not self._one("SELECT count(*) FROM sqlite_master"):
+                self._database.executescript("PRAGMA auto_vacuum = INCREMENTAL;" + TABLES)
+            check_format(self._database, path)
+            self._database.executescript(
+                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = {_LOG_LIMIT_BYTES}"
+            )
+            self.previous_run = self._one("SELECT max(run) FROM runs")
+            rows = self._database.execute("SELECT output, run, seq FROM deliveries")
+            self.deliveries = {output: Position(run, seq) for output, run, seq in rows}
+            self.close = stack.pop_all().close
+
+    def begin_run(self, run: int, packed_setup: bytes) -> None:
+        with self._database as database:
+            database.execute("INSERT OR IGNORE INTO setups (content) VALUES (?)", [packed_setup])
+            query = "INSERT OR IGNORE INTO runs SELECT ?, id, ? FROM setups WHERE content = ?"
+            database.execute(query, [run, version("wabp"), packed_setup])
+
+    def write(self, run: int, rows: Iterable[Row]) -> None:
+        """All of the rows or none."""
+        now_s = time.time()
+        with self._database as database:
+            for row in rows:
+                match row:
+                    case EventRow(Published(position, kind, payload), time_ns, fault_id):
+                        values = (*position, now_s, time_ns, kind, fault_id, payload.decode())
+                        database.execute("INSERT OR IGNORE INTO events VALUES (?, ?, ?, ?, ?, ?, ?)", values)
+                    case SnapshotRow(number, snapshot):
+                        query = f"INSERT OR IGNORE INTO snapshots (run, number, written_s, {SNAPSHOT_COLUMNS})"
+                        packed = (run, number, now_s, *pack_snapshot(snapshot))
+                        database.execute(f"{query} VALUES ({', '.join('?' * len(packed))})", packed)
+                    case FaultRow(fault_id, first, last):
+                        database.execute("REPLACE INTO faults VALUES (?, ?, ?, ?)", (fault_id, run, first, last))
+                    case DeliveryRow(output, position):
+                        database.execute("REPLACE INTO deliveries VALUES (?, ?, ?)", (output, *position))
+
+    def forget_before(self, written_s: float) -> None:
+        with self._database as database:
+            for table in ("events", "snapshots"):
+                database.execute(f"DELETE FROM {table} WHERE written_s < ?", [written_s])
+            self._forget_unused()
+
+    def shrink_to(self, max_bytes: float) -> None:
+        """The oldest measurements go first: they are large, and the events say what was decided."""
+        if self._used_bytes() <= max_bytes:
+            return
+        with self._database as database:
+            # Measuring the events would read them all, so they are counted, at a generous size with their indexes.
+            spare_events = self._one("SELECT max(rowid) - min(rowid) FROM events") - max_bytes * _EVENTS_SHARE / 1024
+            while self._used_bytes() > max_bytes:
+                for table in ("events", "snapshots") if spare_events > 0 else ("snapshots", "events"):
+                    oldest = f"SELECT rowid FROM {table} ORDER BY rowid LIMIT {_PRUNED_AT_ONCE}"
+                    if deleted := database.execute(f"DELETE FROM {table} WHERE rowid IN ({oldest})").rowcount:
+                        spare_events -= deleted * (table == "events")
+                        break
+                else:
+                    break
+            self._forget_unused()
+        self._database.executescript("PRAGMA incremental_vacuum")
+
+    def _forget_unused(self) -> None:
+        for statement in (
+            "DELETE FROM faults WHERE NOT EXISTS (SELECT 1 FROM snapshots WHERE run = faults.run"
+            " AND number BETWEEN first_number AND last_number) AND fault_id NOT IN"
+            " (SELECT fault_id FROM events WHERE fault_id = faults.fault_id)",
+            "DELETE FROM runs WHERE run < (SELECT min(run) FROM (SELECT min(run) AS run FROM events"
+            " UNION SELECT min(run) FROM snapshots UNION SELECT max(run) FROM runs))",
+            "DELETE FROM setups WHERE id NOT IN (SELECT setup FROM runs)",
+        ):
+            self._database.execute(statement)
+
+    def _used_bytes(self) -> int:
+        return (self._one("PRAGMA page_count") - self._one("PRAGMA freelist_count")) * self._one("PRAGMA page_size")
+
+    def _one(self, query: str) -> int:
+        return int(self._database.execute(query).fetchone()[0] or 0)

@@ -1,0 +1,99 @@
+"""Starts the configured outputs, and gives each event to all of them, the fastest first."""
+
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from typing import Protocol, Self
+
+from wabp.config import Setup
+from wabp.events import Alarm, Event, Heartbeat
+from wabp.measure.snapshot import Notice, Snapshot
+from wabp.outputs.history import History
+from wabp.outputs.journal import JournalKeeper
+from wabp.outputs.zeromq import ZeroMqPublisher
+
+log = logging.getLogger(__name__)
+
+
+class Output(Protocol):
+    """It runs while entered. `publish` and `record` are called on the trip path, so they never wait."""
+
+    async def __aenter__(self) -> object: ...
+
+    async def __aexit__(self, *error: object) -> None: ...
+
+    def publish(self, event: Event) -> None: ...
+
+    def record(self, snapshot: Snapshot) -> None: ...
+
+
+class Hub:
+    """Enter it before publishing. `others` are outputs from higher layers, such as the HMI; the hub enters them."""
+
+    def __init__(self, setup: Setup, others: Sequence[Output] = ()) -> None:
+        self._setup = setup
+        self._others = others
+        self._outputs: list[Output] = []
+        self._zeromq: ZeroMqPublisher | None = None
+        self._journal: JournalKeeper | None = None
+        self._heartbeat_keys: dict[str, str] = {}
+        self._newest_ns: int | None = None
+
+    @property
+    def address(self) -> str | None:
+        """Where ZeroMQ subscribers connect."""
+        return self._zeromq.address if self._zeromq else None
+
+    def publish(self, event: Event) -> None:
+        """Returns once ZeroMQ has the event. Call it on the event loop."""
+        if isinstance(event, Heartbeat):
+            event = event.model_copy(update=self._heartbeat_keys)
+        published = self._history.add(event)
+        if self._zeromq:
+            self._zeromq.send(published)
+        for output in self._outputs:
+            try:
+                output.publish(event)
+            except Exception:  # one output's failure must not cost the others a trip
+                log.exception("%s failed on an event", type(output).__name__)
+        if self._journal and not isinstance(event, Heartbeat):
+            self._journal.keep(event, published)
+
+    def record(self, snapshot: Snapshot) -> None:
+        """Takes every snapshot, before or after the events that it causes."""
+        self._newest_ns = snapshot.time_ns
+        if self._journal:
+            self._journal.record(snapshot)
+        for output in self._outputs:
+            output.record(snapshot)
+
+    def notify(self, notice: Notice) -> None:
+        """Publishes an output's own trouble as an alarm."""
+        log.log(logging.WARNING if notice.active else logging.INFO, "%s", notice.message)
+        time_ns = self._newest_ns or time.time_ns()
+        self.publish(Alarm.at(time_ns, reason=notice.reason, active=notice.active, message=notice.message))
+
+    async def __aenter__(self) -> Self:
+        settings = self._setup.config.outputs
+        async with AsyncExitStack() as stack:
+            if settings.journal:
+                self._journal = await stack.enter_async_context(JournalKeeper(self._setup, self.notify))
+            self._history = self._journal.history if self._journal else History()
+            if settings.zeromq:
+                self._zeromq = stack.enter_context(ZeroMqPublisher(settings.zeromq, self._setup.folder, self._history))
+                self._heartbeat_keys["catch_up"] = self._zeromq.catch_up_address
+            for output in [*self._configured(), *self._others]:
+                await stack.enter_async_context(output)
+                self._outputs.append(output)
+                stack.callback(self._outputs.remove, output)
+            self._close = stack.pop_all().aclose
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._close()
+
+    def _configured(self) -> list[Output]:
+        """In the order in which they get an event. Each is imported only if it is used."""
+        outputs: list[Output] = []
+        return outputs
