@@ -1,0 +1,102 @@
+"""Where everything in the one-line diagram lies, in pixels at full size. Points are complex: x + 1j * y, y downwards."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+from wabp.grid.model import Bus, Grid
+from wabp.hmi.diagram.placement import place
+from wabp.hmi.diagram.routing import Bar, Node, Router
+
+PITCH_PX = 14  # between the router's nodes
+_ROW_NODES = 7
+_CHARACTER_PX = 8.5
+_MAX_LABEL = 16
+
+
+@dataclass(frozen=True)
+class Path:
+    """A branch, from its first bus to its second."""
+
+    points: tuple[complex, ...]
+
+    def at(self, share: float) -> complex:
+        return self.between(0, share).points[-1]
+
+    def between(self, low: float, high: float) -> "Path":
+        """The part between two shares of the length."""
+        total = sum(abs(end - start) for start, end in pairwise(self.points))
+        low_px, high_px = (total * min(max(share, 0), 1) for share in sorted((low, high)))
+        points: list[complex] = []
+        for start, end in pairwise(self.points):
+            length = abs(end - start)
+            if length and low_px <= length + 1e-6 and high_px >= 0:
+                points += [start + (end - start) * min(max(px / length, 0), 1) for px in (low_px, high_px)]
+            low_px, high_px = low_px - length, high_px - length
+        return Path(tuple(dict.fromkeys(points)))
+
+    @property
+    def longest_run(self) -> tuple[complex, complex]:
+        """The middle of the longest straight run, and its direction."""
+        start, end = max(pairwise(self.points), key=lambda run: abs(run[1] - run[0]))
+        return (start + end) / 2, (end - start) / abs(end - start)
+
+
+@dataclass(frozen=True)
+class Layout:
+    bars: dict[str, tuple[complex, complex]]  # by bus: the left and right ends
+    paths: dict[str, Path]  # by branch; and by source, from the busbar to the middle of its symbol
+    label_px: float  # the room to the right of a busbar
+
+    def centre(self, bus: str) -> complex:
+        return sum(self.bars[bus]) / 2
+
+
+def label_of(bus: Bus) -> str:
+    text = bus.name or bus.id
+    return text if len(text) <= _MAX_LABEL else text[: _MAX_LABEL - 1] + "…"
+
+
+def lay_out(grid: Grid) -> Layout:
+    sources_at: dict[str, list[str]] = {bus: [] for bus in grid.bus}
+    for source in grid.sources:
+        sources_at[source.bus].append(source.id)
+    halves = {bus: min(max(2, (len(grid.branches_at[bus]) + 2 * bool(sources_at[bus])) // 2), 5) for bus in grid.bus}
+    label_nodes = {bus.id: math.ceil(len(label_of(bus)) * _CHARACTER_PX / PITCH_PX + 0.7) for bus in grid.buses}
+    column_nodes = max(2 * halves[bus] + label_nodes[bus] for bus in grid.bus) + 3
+    cells = dict(zip(grid.bus, place(grid), strict=True))
+    row_nodes = _ROW_NODES if len(cells) < 100 else _ROW_NODES + 2  # a larger grid has more branches passing through
+    bars = {bus: Bar(column * column_nodes, row * row_nodes, halves[bus]) for bus, (column, row) in cells.items()}
+    labels = ((bar.x + bar.half + 1 + x, bar.y) for bus, bar in bars.items() for x in range(label_nodes[bus]))
+    router = Router(bars.values(), labels)
+
+    routes: dict[str, list[Node]] = {}
+    joints: dict[str, list[int]] = {bus: [] for bus in grid.bus}
+    taken = set(cells.values())
+    for bus, bar in bars.items():
+        if sources_at[bus]:
+            column, row = cells[bus]
+            pull = sum(cells[end][1] - row for branch in grid.branches_at[bus] for end in branch.buses)
+            side = min((-1, 1), key=lambda side: (side * pull > 0, (column, row + side) in taken))
+            router.reserve((bar.x + x, bar.y + side * y) for x in (-1, 0, 1) for y in (2, 3))
+            routes |= {source: [(bar.x, bar.y), (bar.x, bar.y + 2 * side)] for source in sources_at[bus]}
+            joints[bus].append(bar.x)
+
+    def span(ends: tuple[str, str]) -> int:
+        return abs(bars[ends[0]].x - bars[ends[1]].x) + abs(bars[ends[0]].y - bars[ends[1]].y)
+
+    for branch in sorted(grid.branch.values(), key=lambda branch: span(branch.buses)):
+        first, second = branch.buses
+        routes[branch.id] = route = router.route(bars[first], bars[second])
+        joints[first].append(route[0][0])
+        joints[second].append(route[-1][0])
+    return Layout(
+        {bus: _ends(bar, joints[bus]) for bus, bar in bars.items()},
+        {name: Path(tuple(complex(*node) * PITCH_PX for node in route)) for name, route in routes.items()},
+        max(label_nodes.values()) * PITCH_PX,
+    )
+
+
+def _ends(bar: Bar, joints: list[int]) -> tuple[complex, complex]:
+    left, right = min([bar.x - 1, *joints]) - 0.6, max([bar.x + bar.half, *joints]) + 0.6
+    return complex(min(left, bar.x - 2.6), bar.y) * PITCH_PX, complex(right, bar.y) * PITCH_PX
