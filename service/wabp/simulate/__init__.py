@@ -1,1 +1,79 @@
-"""Faults and disturbances on a grid, as instruments would record them."""
+"""Faults and disturbances on a grid, as instruments would record them.
+
+    simulator = Simulator(Metering(setup))  # field_seed=7 adds model errors, gains, noise and absent blocks
+    fault = Fault(0.3, "10-13", "AG", distance=0.65, resistance_ohm=10)
+    run = simulator.run(fault_case(setup, fault, "breaker-failure", failed_bus="13"))
+    run.truth                       # an Episode for each flow of fault current, with the trips that are due
+    run.snapshots(rate_hz=60)       # for Engine.step
+    run.waveforms(rate_hz=4800)     # a Waveform for each device
+    run.frames()                    # all reports as arrays; wabp.simulate.stream makes C37.118 bytes of them
+    simulator.steady(fault)         # [point, phase] with no transient; simulator.steady() is the state before
+
+A Scenario is a timeline of actions (actions.py). faults.py has the timelines with a fault, and
+`disturbance(setup, name)` makes each of DISTURBANCES. They compose:
+
+    fault_case(setup, fault).plus(Swing(0.0, ("G32",)), Outage(0.1, "BUS4", "absent")).changed(off_nominal_hz=0.05)
+    fault_case(setup, fault).plus(compensator("H-Q", fault.at_s, "injects"))
+    fault_case(setup, Fault(0.3, "16", "BC", on_bus=True))  # or a transformer's id, without on_bus
+"""
+
+from wabp.simulate.actions import (
+    ALWAYS,
+    NEVER,
+    Action,
+    Compensate,
+    Connect,
+    Fault,
+    Misread,
+    Outage,
+    Scenario,
+    Swing,
+    Switch,
+)
+from wabp.simulate.disturbances import DEVICE_FAILURES, DISTURBANCES, GRID_DISTURBANCES, disturbance
+from wabp.simulate.faults import (
+    Outcome,
+    compensator,
+    current_reversal,
+    evolving,
+    fault_case,
+    reclosing,
+    spreading,
+    switch_branch,
+    weak_infeed,
+    with_parallel_line,
+)
+from wabp.simulate.simulator import START_NS, Simulation, Simulator
+from wabp.simulate.truth import Episode
+
+__all__ = [
+    "ALWAYS",
+    "DEVICE_FAILURES",
+    "DISTURBANCES",
+    "GRID_DISTURBANCES",
+    "NEVER",
+    "START_NS",
+    "Action",
+    "Compensate",
+    "Connect",
+    "Episode",
+    "Fault",
+    "Misread",
+    "Outage",
+    "Outcome",
+    "Scenario",
+    "Simulation",
+    "Simulator",
+    "Swing",
+    "Switch",
+    "compensator",
+    "current_reversal",
+    "disturbance",
+    "evolving",
+    "fault_case",
+    "reclosing",
+    "spreading",
+    "switch_branch",
+    "weak_infeed",
+    "with_parallel_line",
+]

@@ -1,0 +1,146 @@
+"""Timelines with no fault, in which nothing may trip: switching, swings and failing devices."""
+
+import cmath
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from wabp.config import Setup
+from wabp.errors import InputError, nearest_name
+from wabp.simulate.actions import ALWAYS, Action, Compensate, Connect, Misread, Outage, Scenario, Swing, Switch
+from wabp.simulate.faults import ends_of, switch_branch
+
+_T = TypeVar("_T")
+
+
+class _Draw:
+    """Makes each kind of disturbance at a given place or a random one, with a random size."""
+
+    def __init__(self, setup: Setup, at_s: float, place: str | None, random: np.random.Generator) -> None:
+        self.grid, self.devices = setup.grid, setup.config.devices
+        self.at_s, self.place, self.random = at_s, place, random
+
+    def one_of(self, choices: Sequence[_T]) -> _T:
+        return choices[self.random.integers(len(choices))]
+
+    def where(self, what: str, names: Sequence[str]) -> str:
+        if not names:
+            raise InputError(f"this disturbance needs a {what}, and there is none")
+        if self.place is not None and self.place not in names:
+            raise InputError(f"no {what} '{self.place}'; {nearest_name(self.place, names)}")
+        return self.place or self.one_of(names)
+
+    def line(self) -> str:
+        return self.where("line in service", [line.id for line in self.grid.lines if line.in_service])
+
+    def source(self) -> str:
+        return self.where("source in service", [source.id for source in self.grid.sources if source.in_service])
+
+    def device(self) -> str:
+        return self.where("device", [device.name for device in self.devices])
+
+    def bus_and_size(self) -> tuple[str, float]:
+        """A bus with a line, and megawatts: from a third of a 400-ohm line's natural load to all of it."""
+        bus = self.where("bus with a line", list(dict.fromkeys(bus for line in self.grid.lines for bus in line.buses)))
+        return bus, self.grid.bus[bus].vn_kv ** 2 / 400 * self.random.uniform(1 / 3, 1)
+
+    def load_step(self) -> list[Action]:
+        bus, size = self.bus_and_size()
+        return [Connect(self.at_s, bus, size, size / 3)]
+
+    def capacitor(self) -> list[Action]:
+        bus, size = self.bus_and_size()
+        return [Connect(self.at_s, bus, 0, -0.7 * size)]
+
+    def generator_loss(self) -> list[Action]:
+        lost = self.source()
+        return [Switch(self.at_s, source.bus, lost) for source in self.grid.sources if source.id == lost]
+
+    def line_opening(self) -> list[Action]:
+        first, second = ends_of(self.grid, self.line())[:: self.one_of([1, -1])]
+        return [Switch(self.at_s, *first), Switch(self.at_s + self.random.uniform(0, 0.3), *second)]
+
+    def line_closing(self) -> list[Action]:
+        line = self.line()
+        first, second = ends_of(self.grid, line)[:: self.one_of([1, -1])]
+        closing = [Switch(self.at_s, *first, True), Switch(self.at_s + self.random.uniform(0, 0.3), *second, True)]
+        return [*switch_branch(self.grid, line, ALWAYS), *closing]
+
+    def open_pole(self) -> list[Action]:
+        return [Switch(self.at_s, *self.one_of(ends_of(self.grid, self.line())), phases=self.one_of("ABC"))]
+
+    def swing(self) -> list[Action]:
+        return [Swing(self.at_s, (self.source(),), self.random.uniform(20, 60), self.random.uniform(0.5, 2))]
+
+    def pole_slip(self) -> list[Action]:
+        return [Swing(self.at_s, (self.source(),), amplitude_deg=0, slip_hz=self.random.uniform(1, 2))]
+
+    def compensator_step(self) -> list[Action]:
+        lines = [line.id for line in self.grid.lines if line.shunt_compensator_km is not None]
+        line = self.where("line with a compensator", lines)
+        mvar = self.grid.bus[self.grid.line[line].from_bus].vn_kv ** 2 / 1200 * self.one_of([1, -1])
+        return [Compensate(ALWAYS, line, mvar * self.random.random()), Compensate(self.at_s, line, -mvar)]
+
+    def vt_failure(self) -> list[Action]:
+        name = self.where("device with a voltage", [device.name for device in self.devices if device.voltage])
+        return [Misread(self.at_s, name, self.one_of([(0, 1, 1), (1, 0, 1), (1, 1, 0), (0, 0, 0)]), "voltage")]
+
+    def ct_failure(self) -> list[Action]:
+        currents = {device.name: list(device.currents) for device in self.devices if device.currents}
+        name = self.where("device with a current", list(currents))
+        gains = self.one_of([(0, 1, 1), (0, 0, 0), (-1, -1, -1), (1, 5, 1)])
+        return [Misread(self.at_s, name, gains, "currents", self.one_of(currents[name]))]
+
+    def clock_jump(self) -> list[Action]:
+        jump_s = self.random.uniform(0.0003, 0.005) * self.one_of([1, -1])
+        turn = cmath.exp(2j * math.pi * self.grid.frequency_hz * jump_s)
+        return [Misread(self.at_s, self.device(), (turn, turn, turn))]
+
+    def flagged_data(self) -> list[Action]:
+        name = self.device()  # the values look like a fault, which tests that the flag is heeded
+        lies = [Misread(self.at_s, name, (0.3, 1, 1), "voltage"), Misread(self.at_s, name, (8, 1, 1), "currents")]
+        return [Outage(self.at_s - 1 / self.grid.frequency_hz, name, "flagged"), *lies]
+
+    def lost_sync(self) -> list[Action]:
+        return [Outage(self.at_s, self.device(), "unsynchronised")]
+
+    def frozen_data(self) -> list[Action]:
+        return [Outage(self.at_s, self.device(), "frozen")]
+
+    def lost_device(self) -> list[Action]:
+        return [Outage(self.at_s, self.device(), "absent")]
+
+
+GRID_DISTURBANCES: dict[str, Callable[[_Draw], list[Action]]] = {
+    "load-step": _Draw.load_step,
+    "capacitor": _Draw.capacitor,
+    "generator-loss": _Draw.generator_loss,
+    "line-opening": _Draw.line_opening,
+    "line-closing": _Draw.line_closing,
+    "open-pole": _Draw.open_pole,
+    "swing": _Draw.swing,
+    "pole-slip": _Draw.pole_slip,
+    "compensator-step": _Draw.compensator_step,
+}
+DEVICE_FAILURES: dict[str, Callable[[_Draw], list[Action]]] = {
+    "vt-failure": _Draw.vt_failure,
+    "ct-failure": _Draw.ct_failure,
+    "clock-jump": _Draw.clock_jump,
+    "flagged-data": _Draw.flagged_data,
+    "lost-sync": _Draw.lost_sync,
+    "frozen-data": _Draw.frozen_data,
+    "lost-device": _Draw.lost_device,
+}
+DISTURBANCES = GRID_DISTURBANCES | DEVICE_FAILURES
+
+
+def disturbance(setup: Setup, name: str, place: str | None = None, at_s: float = 0.3, seed: int = 0) -> Scenario:
+    """One of DISTURBANCES at a bus, line, source or device. The seed draws its size, and its place if none is given.
+
+    The system is a little off nominal: at exactly nominal frequency, frozen data cannot be told from live.
+    """
+    random = np.random.default_rng(seed)
+    actions = DISTURBANCES[name](_Draw(setup, at_s, place, random))
+    return Scenario(tuple(actions), at_s + 1, float(random.choice([-1, 1]) * random.uniform(0.01, 0.05)))

@@ -1,0 +1,104 @@
+"""What PMUs would report of some signals, with filters after the reference models of IEEE C37.118.1, annex C."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wabp.arrays import Complexes, Floats
+from wabp.grid.sequence import PHASES_FROM_SEQUENCES, SEQUENCES_FROM_PHASES
+from wabp.measure.metering import Metering
+from wabp.measure.snapshot import Snapshot, Status
+from wabp.simulate.actions import Outage
+from wabp.simulate.signals import Signals
+from wabp.timestamps import SECOND_NS
+
+_SAMPLES_PER_CYCLE = 48
+_M_WINDOW_FRAMES = 10
+_M_CUT_OFF = 0.28  # of the reporting rate
+_SAMPLES_AT_ONCE = 50_000
+
+
+@dataclass
+class Frames:
+    """The arrays of Snapshot, with a first axis for time. A flagged device keeps its values here."""
+
+    rate_hz: float
+    times_ns: NDArray[np.int64]
+    phasors: Complexes
+    status: NDArray[np.uint8]
+    frequency_hz: Floats
+    closed: NDArray[np.int8]
+    window_ns: NDArray[np.int64]  # [device]
+
+    def snapshots(self, metering: Metering) -> list[Snapshot]:
+        good = self.status == Status.GOOD
+        phasors = np.where(good[:, metering.device_of, None], self.phasors, np.nan)
+        hertz = np.where(good, self.frequency_hz, np.nan)
+        closed = np.where(good[:, [contact.device for contact in metering.contacts]], self.closed, np.int8(-1))
+        rows = zip(self.times_ns.tolist(), phasors, self.status, hertz, closed, strict=True)
+        return [Snapshot(*row, self.window_ns) for row in rows]
+
+    def suffer(self, outage: Outage, times_s: Floats, metering: Metering) -> None:
+        device = metering.device_index[outage.device]
+        during = np.flatnonzero((times_s >= outage.at_s) & (times_s < outage.until_s))
+        if outage.kind != "frozen":
+            self.status[during[self.status[during, device] == Status.GOOD], device] = Status[outage.kind.upper()]
+        elif len(during):
+            last = max(during[0] - 1, 0)
+            points = metering.points_of[device]
+            self.phasors[during, points.start : points.stop] = self.phasors[last, points.start : points.stop]
+            self.frequency_hz[during, device] = self.frequency_hz[last, device]
+
+
+def stamps_ns(start_ns: int, duration_s: float, rate_hz: float) -> NDArray[np.int64]:
+    """The instants of a grid that starts at the top of the second."""
+    interval = SECOND_NS / Fraction(rate_hz).limit_denominator(1000)
+    whole_ns = start_ns - start_ns % interval.numerator
+    first, end = (-((whole_ns - ns) // interval) for ns in (start_ns, start_ns + round(duration_s * SECOND_NS)))
+    offsets_ns = np.round(np.arange(first, end) * float(interval)).astype(np.int64)
+    return whole_ns + offsets_ns
+
+
+def filter_taps(performance_class: str, nominal_hz: float, rate_hz: float) -> Floats:
+    """A triangle of two cycles for the P class; a windowed sinc of ten frames for the M class."""
+    if performance_class == "P":
+        taps = np.bartlett(2 * _SAMPLES_PER_CYCLE + 1)
+    else:
+        frames_per_sample = min(rate_hz / nominal_hz, 2) / _SAMPLES_PER_CYCLE
+        reach = round(_M_WINDOW_FRAMES / 2 / frames_per_sample)
+        taps = np.sinc(2 * _M_CUT_OFF * frames_per_sample * np.arange(-reach, reach + 1)) * np.hamming(2 * reach + 1)
+    return np.asarray(taps / taps.sum(), np.float64)
+
+
+def window_ns(taps: Floats, nominal_hz: float) -> int:
+    return round((len(taps) - 1) * SECOND_NS / (_SAMPLES_PER_CYCLE * nominal_hz))
+
+
+def filtered(signals: Signals, times_s: Floats, taps: Floats, nominal_hz: float, start_ns: int) -> Complexes:
+    """[time, function]: the phasor of each of the signals' functions, against a cosine that peaks on the second."""
+    offsets_s = (np.arange(len(taps)) - len(taps) // 2) / (_SAMPLES_PER_CYCLE * nominal_hz)
+    kernel = np.sqrt(2) * taps * np.exp(-2j * np.pi * nominal_hz * offsets_s)
+    rows = []
+    for part_s in np.array_split(times_s, min(1 + len(times_s) * len(taps) // _SAMPLES_AT_ONCE, len(times_s))):
+        samples = signals.functions((part_s[:, None] + offsets_s).ravel()).reshape(-1, len(part_s), len(taps))
+        rows.append((samples @ kernel.real + 1j * (samples @ kernel.imag)).T)
+    carrier = np.exp(-2j * np.pi * nominal_hz * (times_s + start_ns % SECOND_NS / SECOND_NS))
+    return np.asarray(np.concatenate(rows) * carrier[:, None], np.complex128)
+
+
+def keep_positive_sequence(phasors: Complexes, metering: Metering) -> None:
+    """Balance the points [..., point, phase] that have only a positive-sequence channel."""
+    positive = phasors[..., metering.positive_only, :] @ SEQUENCES_FROM_PHASES[1]
+    phasors[..., metering.positive_only, :] = positive[..., None] * PHASES_FROM_SEQUENCES[:, 1]
+
+
+def frequencies_hz(phasors: Complexes, rate_hz: float, metering: Metering) -> Floats:
+    """[time, device]: from the turning of each device's first point, so it leaps in a fault as a PMU's does."""
+    hertz = np.full((len(phasors), len(metering.devices)), metering.setup.grid.frequency_hz)
+    devices, first_points = np.unique(metering.device_of, return_index=True)
+    if len(phasors) > 1:
+        angles = np.unwrap(np.angle(phasors[:, first_points] @ SEQUENCES_FROM_PHASES[1]), axis=0)
+        hertz[:, devices] += np.gradient(angles, axis=0) * rate_hz / (2 * np.pi)
+    return hertz
