@@ -51,7 +51,9 @@ def check_format(database: sqlite3.Connection, path: Path) -> None:
         raise InputError(f"{path}: not a wabp journal")
     (found,) = database.execute("PRAGMA user_version").fetchone()
     if found != JOURNAL_FORMAT:
-        raise InputError(f"{path}: journal format {found}, but this release reads format {JOURNAL_FORMAT}; upgrade wabp")
+        raise InputError(
+            f"{path}: journal format {found}, but this release reads format {JOURNAL_FORMAT}; upgrade wabp"
+        )
 
 
 def pack_snapshot(snapshot: Snapshot) -> tuple[int | bytes, ...]:

@@ -35,12 +35,13 @@ class FaultWindows:
         self._first_numbers: dict[str, int] = {}  # of closed windows, which a late event opens again
 
     def extend(self, fault_id: str, time_ns: int) -> None:
+        recent = self._recent
+        if not recent or not recent[0].snapshot.time_ns <= time_ns <= recent[-1].snapshot.time_ns + GAP_NS:
+            return  # a result from files or from another node, with no measurements here
         if window := self._open.get(fault_id):
             window.until_ns = max(window.until_ns, time_ns + self._after_ns)
             return
-        if self._recent and time_ns < self._recent[0].snapshot.time_ns:
-            return  # a result from files, about a time that has left memory
-        first = self._first_numbers.pop(fault_id, self._recent[0].number if self._recent else self._count + 1)
+        first = self._first_numbers.pop(fault_id, recent[0].number)
         self._open[fault_id] = _Window(first, time_ns + self._after_ns)
         self._keep(FaultRow(fault_id, first, _OPEN_END))
 

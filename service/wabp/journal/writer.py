@@ -78,6 +78,9 @@ class JournalWriter:
             query = "INSERT OR IGNORE INTO runs SELECT ?, id, ? FROM setups WHERE content = ?"
             database.execute(query, [run, version("wabp"), packed_setup])
 
+    def has_run(self, run: int) -> bool:
+        return self._database.execute("SELECT 1 FROM runs WHERE run = ?", [run]).fetchone() is not None
+
     def write(self, run: int, rows: Iterable[Row]) -> None:
         """All of the rows or none."""
         now_s = time.time()

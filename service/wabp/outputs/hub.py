@@ -47,9 +47,13 @@ class Hub:
 
     def publish(self, event: Event) -> None:
         """Returns once ZeroMQ has the event. Call it on the event loop."""
+        journal = self._journal
         if isinstance(event, Heartbeat):
             event = event.model_copy(update=self._heartbeat_keys)
+            journal, self._newest_ns = None, event.time_ns
         published = self._history.add(event)
+        if journal:
+            journal.hold(published)
         if self._zeromq:
             self._zeromq.send(published)
         for output in self._outputs:
@@ -57,8 +61,8 @@ class Hub:
                 output.publish(event)
             except Exception:  # one output's failure must not cost the others a trip
                 log.exception("%s failed on an event", type(output).__name__)
-        if self._journal and not isinstance(event, Heartbeat):
-            self._journal.keep(event, published)
+        if journal:
+            journal.keep(event, published)
 
     def record(self, snapshot: Snapshot) -> None:
         """Takes every snapshot, before or after the events that it causes."""

@@ -1,6 +1,7 @@
 """Feeds the journal from a thread of its own, so that no disk can hold up the event loop."""
 
 import asyncio
+import json
 import logging
 import sqlite3
 import threading
@@ -14,11 +15,13 @@ from wabp.config.outputs import JournalOutput
 from wabp.errors import InputError
 from wabp.events import Event
 from wabp.journal.layout import pack_setup
+from wabp.journal.spool import Spool
 from wabp.journal.window import FaultWindows
 from wabp.journal.writer import DeliveryRow, EventRow, JournalWriter, Row, SnapshotRow
 from wabp.measure.snapshot import Notice, Snapshot
 from wabp.numbering import Position, Published
 from wabp.outputs.history import History
+from wabp.timestamps import from_iso
 
 MAX_WAITING_ROWS = 50_000
 MAX_WAITING_BYTES = 128 * 2**20  # of measurements
@@ -47,11 +50,20 @@ class JournalKeeper:
         self._wake = threading.Event()
         self._closing = threading.Event()
         self._writer: JournalWriter | None = None
+        self._spool: Spool | None = None
         self._busy_since_s: float | None = None
         self._failure: str | None = None
+        self._next_expiry_s = 0.0
         self._dropped = 0
         self._alarms: set[str] = set()
         self.deliveries: dict[str, Position] = {}
+
+    def hold(self, published: Published) -> None:
+        """Comes before the event is sent, so that no subscriber has one that a kill could take from the journal."""
+        if self._spool:
+            if not self._rows:
+                self._spool.rewind()
+            self._spool.add(published)
 
     def keep(self, event: Event, published: Published) -> None:
         fault_id: str | None = getattr(event, "fault_id", None)
@@ -73,12 +85,16 @@ class JournalKeeper:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._writer = JournalWriter(self._path)
             self.deliveries = self._writer.deliveries
+            self._spool = Spool(self._path)
+            self._rows += filter(None, map(self._left_over_row, self._spool.left_over))
         except (OSError, sqlite3.Error) as error:
             # Protection starts even on a full disk, and the thread keeps trying.
             if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DISK_TROUBLE:
                 cause = error.strerror if isinstance(error, OSError) else error
                 raise InputError(f"{self._path}: cannot open the journal: {cause}") from None
         self.history = History(self._path, self._writer.previous_run if self._writer else 0)
+        if self._writer:
+            self._write_waiting()  # before any subscriber can ask for what was left over
         self._loop = asyncio.get_running_loop()
         self._thread = threading.Thread(target=self._write_until_closed, name="journal", daemon=True)
         self._thread.start()
@@ -93,6 +109,15 @@ class JournalKeeper:
         await asyncio.to_thread(self._thread.join, _CLOSE_WITHIN_S)
         if unwritten := len(self._rows) + len(self._snapshots):
             log.error("%s: %d records were never written", self._path, unwritten)
+        if self._spool:
+            self._spool.close(is_written=not self._rows)
+
+    def _left_over_row(self, payload: bytes) -> EventRow | None:
+        keys = json.loads(payload)
+        if self._writer is None or not self._writer.has_run(keys["run"]):
+            return None  # from a journal that has since been removed
+        published = Published(Position(keys["run"], keys["seq"]), keys["type"], payload)
+        return EventRow(published, from_iso(keys["time"]), keys.get("fault_id"))
 
     def _queue(self, row: Row) -> None:
         if isinstance(row, SnapshotRow):
@@ -126,28 +151,31 @@ class JournalKeeper:
             self._notify(Notice(reason, False, message))
 
     def _write_until_closed(self) -> None:
-        next_expiry_s = 0.0
         while True:
             is_last_round = self._closing.is_set()
             self._wake.clear()
-            try:
-                writer = self._writer = self._writer or JournalWriter(self._path)
-                if time.monotonic() >= next_expiry_s:
-                    writer.begin_run(self.history.newest.run, self._packed_setup)
-                    writer.forget_before(time.time() - self._settings.keep_days * 86400)
-                    next_expiry_s = time.monotonic() + _EXPIRE_EVERY_S
-                while self._rows or self._snapshots:
-                    self._write_some(writer)
-                self._failure = None
-            except (sqlite3.Error, InputError) as error:
-                self._failure = str(error)
-                self._closing.wait(_RETRY_AFTER_S)
-            self._busy_since_s = None
+            self._write_waiting()
             if is_last_round:
                 break
+            if self._failure:
+                self._closing.wait(_RETRY_AFTER_S)
             self._wake.wait(_CHECK_EVERY_S)
         if self._writer:
             self._writer.close()
+
+    def _write_waiting(self) -> None:
+        try:
+            writer = self._writer = self._writer or JournalWriter(self._path)
+            if time.monotonic() >= self._next_expiry_s:
+                writer.begin_run(self.history.newest.run, self._packed_setup)
+                writer.forget_before(time.time() - self._settings.keep_days * 86400)
+                self._next_expiry_s = time.monotonic() + _EXPIRE_EVERY_S
+            while self._rows or self._snapshots:
+                self._write_some(writer)
+            self._failure = None
+        except (sqlite3.Error, InputError, OSError) as error:
+            self._failure = str(error)
+        self._busy_since_s = None
 
     def _write_some(self, writer: JournalWriter) -> None:
         queue, most = (self._rows, _ROWS_AT_ONCE) if self._rows else (self._snapshots, _SNAPSHOTS_AT_ONCE)

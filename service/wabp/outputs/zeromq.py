@@ -118,5 +118,6 @@ def _bind(socket: Socket, endpoint: str, key: str) -> str:
     try:
         socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
     except zmq.ZMQError as error:
-        raise InputError(f"outputs.zeromq.{key}: cannot listen on {endpoint}: {zmq.strerror(error.errno)}") from None
+        cause = zmq.strerror(error.errno or 0)
+        raise InputError(f"outputs.zeromq.{key}: cannot listen on {endpoint}: {cause}") from None
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)

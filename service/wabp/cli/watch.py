@@ -1,0 +1,111 @@
+"""`wabp watch`."""
+
+import itertools
+import re
+import signal
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from wabp.client import BEGINNING, DEFAULT_ADDRESS, Client, Position
+from wabp.events import Alarm, Cleared, Event, Heartbeat, LineSelected, Location, Pickup, Trip, ZoneSelected
+
+_SILENCE_S = 3.0  # three heartbeats
+_COLOURS = {"trip": "red", "alarm": "yellow"}
+
+
+def _position(_context: click.Context, _option: click.Parameter, text: str | None) -> Position | None:
+    if text is None:
+        return None
+    if not (match := re.fullmatch(r"([0-9]{1,18}):([0-9]{1,18})", text)):
+        raise click.BadParameter("expected an event's run and seq, such as 1767225600000:17")
+    return Position(int(match[1]), int(match[2]))
+
+
+@click.command()
+@click.argument("address", default=DEFAULT_ADDRESS)
+@click.option("--json", "as_json", is_flag=True, help="One event a line, and nothing else on standard output.")
+@click.option("--all", "from_beginning", is_flag=True, help="Begin with the oldest event that the service keeps.")
+@click.option("--since", metavar="RUN:SEQ", callback=_position, help="Begin after this event.")
+@click.option("--heartbeats", is_flag=True, help="Print every heartbeat, not only changes of health.")
+@click.option("--count", type=click.IntRange(min=1), metavar="N", help="End after printing so many events.")
+@click.option("--key", type=click.Path(path_type=Path), help="This client's secret key file, for CURVE.")
+@click.option("--server-key", type=click.Path(path_type=Path), help="The service's public key file, for CURVE.")
+def command(
+    address: str,
+    as_json: bool,
+    from_beginning: bool,
+    since: Position | None,
+    heartbeats: bool,
+    count: int | None,
+    key: Path | None,
+    server_key: Path | None,
+) -> None:
+    """Print a running service's events.
+
+    ADDRESS is that of its ZeroMQ output, tcp://127.0.0.1:5556 by default. Events that were published while the
+    connection was down are fetched and printed in their place.
+    """
+    if from_beginning and since:
+        raise click.UsageError("give --all or --since, not both")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    address = address if "://" in address else f"tcp://{address}"
+    since = BEGINNING if from_beginning else since
+    with Client(address, since=since, key_file=key, server_key_file=server_key) as client, suppress(KeyboardInterrupt):
+        for event in itertools.islice(_shown(client, heartbeats), count):
+            click.echo(event.model_dump_json() if as_json else _line(event))
+
+
+def _shown(client: Client, heartbeats: bool) -> Iterator[Event]:
+    health, is_silent = None, False
+    while True:
+        event = client.receive(_SILENCE_S)
+        if event is None and not is_silent:
+            click.echo(f"wabp: nothing from {client.address} (is it running, and do the keys fit?); waiting", err=True)
+        is_silent = event is None
+        if event is None:
+            health = None
+        elif not isinstance(event, Heartbeat) or health != (health := _health(event)) or heartbeats:
+            yield event
+
+
+def _line(event: Event) -> str:
+    text = "".join(character if character.isprintable() else "?" for character in _summary(event))
+    return f"{event.time}  {click.style(f'{event.type:9}', fg=_COLOURS.get(event.type))}  {text}"
+
+
+def _summary(event: Event) -> str:
+    match event:
+        case Pickup():
+            return f"{event.device}: " + ", ".join(f"{branch} {way}" for branch, way in event.directions.items())
+        case ZoneSelected():
+            return event.zone
+        case LineSelected():
+            return event.line
+        case Location(line=str(), distance=float(), distance_km=float()):
+            return (
+                f"{event.line} at {event.distance:.1%} ({event.distance_km:.1f} km), {event.fault_type or 'any type'}"
+            )
+        case Location():
+            return f"not singled out: {len(event.candidates)} candidates"
+        case Trip():
+            return f"stage {event.stage}: " + ", ".join(f"{end.branch} at {end.bus}" for end in event.breakers)
+        case Cleared():
+            return f"after {event.duration_ms:.0f} ms"
+        case Alarm():
+            return f"{event.reason}{'' if event.active else ' ended'}: {event.message}"
+        case Heartbeat():
+            return _health(event)
+
+
+def _health(beat: Heartbeat) -> str:
+    parts = [
+        f"{sum(each.connected for each in beat.inputs)} of {len(beat.inputs)} inputs connected",
+        f"{sum(zone.state == 'protected' for zone in beat.zones)} of {len(beat.zones)} zones protected",
+        beat.devices_down and f"{len(beat.devices_down)} devices down",
+        beat.stale and "NO MEASUREMENTS",
+        beat.goose != "off" and f"GOOSE {beat.goose}",
+    ]
+    return ", ".join(str(part) for part in parts if part)
