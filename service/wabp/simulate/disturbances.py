@@ -23,7 +23,7 @@ class _Draw:
         self.at_s, self.place, self.random = at_s, place, random
 
     def one_of(self, choices: Sequence[_T]) -> _T:
-        return choices[self.random.integers(len(choices))]
+        return choices[int(self.random.integers(len(choices)))]
 
     def where(self, what: str, names: Sequence[str]) -> str:
         if not names:

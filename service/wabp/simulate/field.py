@@ -25,7 +25,7 @@ def as_built(setup: Setup, random: np.random.Generator) -> Grid:
 
     def varied(part: _P, percent: float, *groups: str) -> _P:
         """Each group of keys shares one error."""
-        values = {}
+        values: dict[str, float] = {}
         for group in groups:
             factor = max(1 + random.uniform(-percent, percent) / 100, 0.05)
             values |= {key: value * factor for key in group.split() if (value := getattr(part, key))}

@@ -1,0 +1,155 @@
+"""The circuit solver against OpenDSS, which is given each line as a chain of short lumped sections."""
+
+import numpy as np
+import pytest
+from dss import DSS
+
+from wabp.examples import example_grid
+from wabp.grid.model import Grid
+from wabp.simulate import Compensate, Fault, Switch
+from wabp.simulate.circuit import Circuit
+
+SECTIONS = 20
+NODE = {"A": 1, "B": 2, "C": 3}
+
+
+def mixed_grid():
+    """50 Hz, with every kind of part."""
+    per_km = {"r_ohm_per_km": 0.03, "x_ohm_per_km": 0.32, "c_nf_per_km": 11.5}
+    per_km |= {"r0_ohm_per_km": 0.25, "x0_ohm_per_km": 1.0, "c0_nf_per_km": 7.5}
+    long = {"length_km": 320, "shunt_compensator_km": 128, "from_reactor_mvar": 60, "to_reactor_mvar": 90}
+
+    def transformer(high, low, high_kv, low_kv, group):
+        sizes = {"sn_mva": 400, "vn_hv_kv": high_kv, "vn_lv_kv": low_kv, "vk_percent": 13, "vkr_percent": 0.4}
+        return {"id": f"T{low}", "hv_bus": high, "lv_bus": low, "vector_group": group, **sizes}
+
+    def source(bus, ohm, degrees):
+        ohms = {"r_ohm": ohm / 15, "x_ohm": ohm, "x2_ohm": 1.2 * ohm, "r0_ohm": ohm / 8, "x0_ohm": 1.5 * ohm}
+        return {"id": f"G{bus}", "bus": bus, "emf_pu": 1.04, "emf_deg": degrees, **ohms}
+
+    levels = {"n": 400, "s": 400, "c": 400, "g": 20, "m": 220, "e": 220, "d": 110}
+    return Grid(
+        frequency_hz=50,
+        buses=[{"id": bus, "vn_kv": kv} for bus, kv in levels.items()],
+        lines=[
+            {"id": "long", "from_bus": "n", "to_bus": "s", **per_km, **long},
+            {"id": "short", "from_bus": "m", "to_bus": "e", "length_km": 60, **per_km},
+        ],
+        transformers=[
+            transformer("n", "g", 415, 20, "YNd1"),
+            transformer("c", "m", 400, 228, "YNyn0"),
+            transformer("e", "d", 220, 112, "Dyn11"),
+        ],
+        impedances=[{"id": "Z", "from_bus": "s", "to_bus": "c", "r_ohm": 1, "x_ohm": -9, "r0_ohm": 1, "x0_ohm": -9}],
+        sources=[source("g", 0.2, -12), source("s", 30, 0), source("d", 9, 22)],
+        loads=[{"id": "L", "bus": "e", "p_mw": 220, "q_mvar": 60}],
+        shunts=[{"id": "C", "bus": "m", "q_mvar": -40}],
+    )
+
+
+def ohms(key, value):
+    return f"{key}=[{value.real},{value.imag}]"
+
+
+def delta_load(name, bus, kv, p_mw, q_mvar):
+    leg = 3 * kv**2 / complex(p_mw, -q_mvar)
+    return f"new reactor.{name} bus1={bus} conn=delta r={leg.real} x={leg.imag}"
+
+
+def line_script(line, kv):
+    """Each end is behind a switch, where its current is read."""
+    name = line.id
+    constants = (
+        f"r1={line.r_ohm_per_km} x1={line.x_ohm_per_km} c1={line.c_nf_per_km} r0={line.r0_ohm_per_km} "
+        f"x0={line.x0_ohm_per_km} c0={line.c0_nf_per_km} rg=0 xg=0 length={line.length_km / SECTIONS}"
+    )
+    for k in range(SECTIONS):
+        yield f"new line.{name}_{k} bus1={name}_{k} bus2={name}_{k + 1} {constants}"
+    for bus, k, mvar in ((line.from_bus, 0, line.from_reactor_mvar), (line.to_bus, SECTIONS, line.to_reactor_mvar)):
+        yield f"new reactor.{name}_at_{bus} bus1={bus} bus2={name}_{k} r=1e-5 x=0"
+        if mvar:
+            yield f"new reactor.{name}_shunt_{bus} bus1={name}_{k} r=0 x={kv**2 / mvar}"
+
+
+def action_script(action, grid):
+    if isinstance(action, Switch):
+        yield from (f"open reactor.{action.branch}_at_{action.bus} 1 {NODE[phase]}" for phase in action.phases)
+    elif isinstance(action, Compensate):
+        line = grid.line[action.line]
+        at = f"{line.id}_{round(line.shunt_compensator_km / line.length_km * SECTIONS)}"
+        yield delta_load("svc", at, grid.bus[line.from_bus].vn_kv, 0, action.q_mvar)
+    else:
+        at = action.place if action.on_bus else f"{action.place}_{round(action.distance * SECTIONS)}"
+        grounded = action.kind.endswith("G")
+        leg = 1e-4 if grounded else action.resistance_ohm / (2 if len(action.phases) == 2 else 1)
+        yield from (f"new fault.{p} phases=1 bus1={at}.{NODE[p]} bus2=star.1 r={leg}" for p in action.phases)
+        if grounded:
+            yield f"new fault.earth phases=1 bus1=star.1 r={action.resistance_ohm}"
+
+
+def script(grid, actions):
+    yield from ("clear", f"set defaultbasefrequency={grid.frequency_hz}", "new circuit.grid bus1=unused")
+    for s in grid.sources:
+        z1, z0, z2 = complex(s.r_ohm, s.x_ohm), complex(s.r0_ohm, s.x0_ohm), complex(s.r_ohm, s.x2_ohm or s.x_ohm)
+        emf = f"basekv={grid.bus[s.bus].vn_kv} pu={s.emf_pu} angle={s.emf_deg}"
+        yield f"new vsource.{s.id} bus1={s.bus} {emf} {ohms('z1', z1)} {ohms('z0', z0)} {ohms('z2', z2)}"
+    for line in grid.lines:
+        yield from line_script(line, grid.bus[line.from_bus].vn_kv)
+    for t in grid.transformers:
+        high, low, clock = t.windings
+        connections = ",".join("delta" if winding == "D" else "wye" for winding in (high, low))
+        yield (
+            f"new transformer.{t.id} buses=[{t.hv_bus},{t.lv_bus}] conns=[{connections}] "
+            f"kvs=[{t.vn_hv_kv},{t.vn_lv_kv}] kvas=[{t.sn_mva * 1000},{t.sn_mva * 1000}] %loadloss={t.vkr_percent} "
+            f"xhl={np.sqrt(t.vk_percent**2 - t.vkr_percent**2)} ppm=0 leadlag={'lead' if clock == 11 else 'lag'}"
+        )
+    for z in grid.impedances:
+        yield f"new reactor.{z.id} bus1={z.from_bus} bus2={z.to_bus} r={z.r_ohm} x={z.x_ohm}"
+    for index, part in enumerate([*grid.loads, *grid.shunts]):
+        yield delta_load(f"load{index}", part.bus, grid.bus[part.bus].vn_kv, part.p_mw, part.q_mvar)
+    for action in actions:
+        yield from action_script(action, grid)
+    yield "solve mode=direct"
+
+
+def assert_agreement(grid, actions):
+    for command in script(grid, actions):
+        DSS.Text.Command = command
+    circuit, peer = Circuit(grid), DSS.ActiveCircuit
+    ours = circuit.solve(actions)
+    volts = dict(zip(peer.AllNodeNames, np.asarray(peer.AllBusVolts).view(complex), strict=True))
+    for bus, index in circuit.bus_index.items():
+        theirs = [volts[f"{bus.lower()}.{node}"] for node in (1, 2, 3)]
+        assert np.abs(ours.volts[index, :, 0] - theirs).max() < 1e-3 * np.abs(theirs).max(), bus
+    elements = {(line.id, end): f"reactor.{line.id}_at_{line.buses[end]}" for line in grid.lines for end in (0, 1)}
+    elements |= {(t.id, 0): f"transformer.{t.id}" for t in grid.transformers}
+    for (branch, end), element in elements.items():
+        peer.SetActiveElement(element)
+        theirs = np.asarray(peer.ActiveCktElement.Currents).view(complex)[:3]
+        amps = ours.amps[circuit.branch_index[branch], end, :, 0]
+        assert np.abs(amps - theirs).max() < 1e-3 * max(np.abs(theirs).max(), 10), element
+
+
+@pytest.mark.parametrize("kind", ["AG", "BG", "CG", "AB", "BC", "CA", "ABG", "BCG", "CAG", "ABC"])
+def test_faults_on_a_long_compensated_line(kind):
+    assert_agreement(mixed_grid(), [Compensate(0, "long", -80), Fault(0, "long", kind, 0.7, 8)])
+
+
+@pytest.mark.parametrize(
+    "actions",
+    [
+        [],
+        [Fault(0, "d", "BG", resistance_ohm=2, on_bus=True)],
+        [Fault(0, "g", "CA", resistance_ohm=0.1, on_bus=True)],
+        [Switch(0, "m", "short", phases="B")],
+        [Fault(0, "short", "AG", 0.25, 40), Switch(0, "e", "short")],
+        [Fault(0, "long", "CG", 0.1, 5), Switch(0, "n", "long", phases="C")],
+    ],
+)
+def test_bus_faults_and_open_poles(actions):
+    assert_agreement(mixed_grid(), actions)
+
+
+@pytest.mark.parametrize("fault", [Fault(0, "10-13", "AG", 0.65, 10), Fault(0, "26-29", "BCG", 0.3, 1)])
+def test_the_39_bus_grid(fault):
+    assert_agreement(example_grid("ieee39"), [fault])
