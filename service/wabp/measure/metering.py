@@ -50,6 +50,9 @@ class Metering:
             self.contacts += [Contact(index, device.bus, *named) for named in device.breakers.items()]
             self.points_of.append(range(first_point, len(self.points)))
             self.contacts_of.append(range(first_contact, len(self.contacts)))
+        self.points_at: dict[str, list[int]] = {}  # by bus
+        for row, point in enumerate(self.points):
+            self.points_at.setdefault(point.bus, []).append(row)
         self.device_of: Indices = np.array([point.device for point in self.points], np.intp)
         self.is_current: Mask = np.array([point.branch is not None for point in self.points], bool)
         self.positive_only: Mask = np.array([len(point.channels) == 1 for point in self.points], bool)
