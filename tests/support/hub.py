@@ -22,8 +22,8 @@ def six_stations(folder, **outputs):
 
 
 def trip(number, time_ns=None, **keys):
-    breakers = [Breaker(bus="13", branch="13-10"), Breaker(bus="10", branch="13-10")]
-    keys = {"fault_id": f"f{number}", "line": "13-10", "stage": 1, "breakers": breakers} | keys
+    breakers = [Breaker(bus="13", branch="10-13"), Breaker(bus="10", branch="10-13")]
+    keys = {"fault_id": f"f{number}", "line": "10-13", "stage": 1, "breakers": breakers} | keys
     return Trip.at(time_ns or START_NS + number * SECOND_NS, **keys)
 
 
@@ -51,6 +51,26 @@ async def eventually(condition, timeout_s=60):
         while not (value := condition()):
             await asyncio.sleep(0.02)
     return value
+
+
+class Alarms(list):
+    """An output that collects alarms."""
+
+    def about(self, reason):
+        return [alarm for alarm in self if alarm.reason == reason]
+
+    def publish(self, event):
+        if event.type == "alarm":
+            self.append(event)
+
+    def record(self, snapshot):
+        pass
+
+    async def __aenter__(self):
+        pass
+
+    async def __aexit__(self, *_):
+        pass
 
 
 class HubProcess(subprocess.Popen):

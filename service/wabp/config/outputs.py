@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Self, TypeAlias
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import Field, IPvAnyNetwork, PositiveFloat, field_validator, model_validator
 
 from wabp.config.hmi import HmiOutput
 from wabp.config.iec61850 import GooseOutput
@@ -78,6 +78,8 @@ class Iec104Output(Section):
     host: Annotated[str, Field(min_length=1)] = "127.0.0.1"
     port: Port = 2404
     common_address: Annotated[int, Field(ge=1, le=65534)] = 1
+    allowed_masters: tuple[IPvAnyNetwork, ...] = ()  # any, if none is given
+    tagged_interrogation: bool = False  # for masters that take one type at each address, such as c104
 
 
 class OutputSettings(Section):

@@ -46,6 +46,10 @@ _ARRAYS = {"phasors": "<c16", "status": "u1", "frequency_hz": "<f8", "closed": "
 SNAPSHOT_COLUMNS = ", ".join(["time_ns", *_ARRAYS, "crc"])
 
 
+def is_journal(head: bytes) -> bool:
+    return head.startswith(b"SQLite format 3\0") and head[68:72] == APPLICATION_ID
+
+
 def check_format(database: sqlite3.Connection, path: Path) -> None:
     if database.execute("PRAGMA application_id").fetchone()[0] != int.from_bytes(APPLICATION_ID):
         raise InputError(f"{path}: not a wabp journal")

@@ -1,4 +1,4 @@
-"""Holds events in shared memory from before they are sent until they are on the disk.
+"""Holds the journal's newest records in shared memory until they are on the disk.
 
 Shared memory outlives a killed process, and writing to it never waits for a disk.
 """
@@ -10,8 +10,6 @@ import os
 import struct
 import zlib
 from pathlib import Path
-
-from wabp.numbering import Published
 
 SHARED_MEMORY = Path("/dev/shm")
 SPOOL_BYTES = 2**20
@@ -37,8 +35,8 @@ class Spool:
         except OSError as error:
             log.warning("%s: %s; if the service is killed, its last events may be lost", self._path, error.strerror)
 
-    def add(self, published: Published) -> None:
-        payload, start = published.payload, self._end
+    def add(self, payload: bytes) -> None:
+        start = self._end
         end = start + _HEAD.size + len(payload)
         if self._memory and end + _HEAD.size <= SPOOL_BYTES:
             head = _HEAD.pack(len(payload), zlib.crc32(payload))

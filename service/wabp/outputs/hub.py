@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack
 from typing import Protocol, Self
 
 from wabp.config import Setup
+from wabp.errors import InputError
 from wabp.events import Alarm, Event, Heartbeat
 from wabp.measure.snapshot import Notice, Snapshot
 from wabp.outputs.history import History
@@ -39,6 +40,7 @@ class Hub:
         self._journal: JournalKeeper | None = None
         self._heartbeat_keys: dict[str, str] = {}
         self._newest_ns: int | None = None
+        self._early_notices: list[Notice] | None = []  # wait until every output has started
 
     @property
     def address(self) -> str | None:
@@ -53,7 +55,7 @@ class Hub:
             journal, self._newest_ns = None, event.time_ns
         published = self._history.add(event)
         if journal:
-            journal.hold(published)
+            journal.hold(published.payload)
         if self._zeromq:
             self._zeromq.send(published)
         for output in self._outputs:
@@ -74,6 +76,9 @@ class Hub:
 
     def notify(self, notice: Notice) -> None:
         """Publishes an output's own trouble as an alarm."""
+        if self._early_notices is not None:
+            self._early_notices.append(notice)
+            return
         log.log(logging.WARNING if notice.active else logging.INFO, "%s", notice.message)
         time_ns = self._newest_ns or time.time_ns()
         self.publish(Alarm.at(time_ns, reason=notice.reason, active=notice.active, message=notice.message))
@@ -92,6 +97,9 @@ class Hub:
                 self._outputs.append(output)
                 stack.callback(self._outputs.remove, output)
             self._close = stack.pop_all().aclose
+        notices, self._early_notices = self._early_notices, None
+        for notice in notices or ():
+            self.notify(notice)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -100,4 +108,21 @@ class Hub:
     def _configured(self) -> list[Output]:
         """In the order in which they get an event. Each is imported only if it is used."""
         outputs: list[Output] = []
+        settings = self._setup.config.outputs
+        if settings.goose:
+            from wabp.outputs.goose import GoosePublisher
+
+            outputs.append(goose := GoosePublisher(settings.goose, self._setup, self.notify))
+            self._heartbeat_keys["goose"] = goose.mode
+        if settings.iec104:
+            try:
+                from wabp.outputs.iec104.outstation import Outstation
+            except ImportError as error:
+                cause = f"install wabp with its iec104 extra, as in `pip install '.[iec104]'` ({error})"
+                raise InputError(f"outputs.iec104: {cause}") from None
+            outputs.append(Outstation(settings.iec104, self._setup))
+        if settings.mqtt:
+            from wabp.outputs.mqtt import MqttPublisher
+
+            outputs.append(MqttPublisher(settings.mqtt, self._setup.folder, self._history, self._journal, self.notify))
         return outputs

@@ -58,12 +58,12 @@ class JournalKeeper:
         self._alarms: set[str] = set()
         self.deliveries: dict[str, Position] = {}
 
-    def hold(self, published: Published) -> None:
-        """Comes before the event is sent, so that no subscriber has one that a kill could take from the journal."""
+    def hold(self, payload: bytes) -> None:
+        """Comes before an event is sent, so that no subscriber has one that a kill could take from the journal."""
         if self._spool:
             if not self._rows:
                 self._spool.rewind()
-            self._spool.add(published)
+            self._spool.add(payload)
 
     def keep(self, event: Event, published: Published) -> None:
         fault_id: str | None = getattr(event, "fault_id", None)
@@ -77,6 +77,7 @@ class JournalKeeper:
         self._windows.record(snapshot)
 
     def delivered(self, output: str, position: Position) -> None:
+        self.hold(json.dumps({"delivered_by": output, **position._asdict()}).encode())
         self._queue(DeliveryRow(output, position))
         self._wake.set()
 
@@ -84,9 +85,9 @@ class JournalKeeper:
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._writer = JournalWriter(self._path)
-            self.deliveries = self._writer.deliveries
             self._spool = Spool(self._path)
             self._rows += filter(None, map(self._left_over_row, self._spool.left_over))
+            self.deliveries = self._writer.deliveries | dict(row for row in self._rows if isinstance(row, DeliveryRow))
         except (OSError, sqlite3.Error) as error:
             # Protection starts even on a full disk, and the thread keeps trying.
             if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _DISK_TROUBLE:
@@ -112,12 +113,14 @@ class JournalKeeper:
         if self._spool:
             self._spool.close(is_written=not self._rows)
 
-    def _left_over_row(self, payload: bytes) -> EventRow | None:
+    def _left_over_row(self, payload: bytes) -> Row | None:
         keys = json.loads(payload)
         if self._writer is None or not self._writer.has_run(keys["run"]):
             return None  # from a journal that has since been removed
-        published = Published(Position(keys["run"], keys["seq"]), keys["type"], payload)
-        return EventRow(published, from_iso(keys["time"]), keys.get("fault_id"))
+        position = Position(keys["run"], keys["seq"])
+        if "delivered_by" in keys:
+            return DeliveryRow(keys["delivered_by"], position)
+        return EventRow(Published(position, keys["type"], payload), from_iso(keys["time"]), keys.get("fault_id"))
 
     def _queue(self, row: Row) -> None:
         if isinstance(row, SnapshotRow):

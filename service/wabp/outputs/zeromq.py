@@ -1,7 +1,6 @@
 """The ZeroMQ publisher, and beside it the socket that answers catch-up requests."""
 
 import json
-import logging
 import threading
 import time
 from contextlib import ExitStack
@@ -25,8 +24,6 @@ _STOP_CHECK_MS = 100
 _MORE = int(zmq.SNDMORE)
 
 Socket: TypeAlias = "zmq.Socket[bytes]"
-
-log = logging.getLogger(__name__)
 
 
 class _AllowedKeys:
@@ -69,7 +66,6 @@ class ZeroMqPublisher:
             stack.callback(answering.join)
             stack.callback(self._stopping.set)
             self._close = stack.pop_all().close
-        log.info("publishing events on %s", self.address)
         return self
 
     def __exit__(self, *_: object) -> None:

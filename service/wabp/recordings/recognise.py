@@ -10,7 +10,9 @@ from wabp.recordings.base import HEAD_BYTES, Recordings
 
 # Each is a module of wabp.recordings and its subclass of Recordings.
 _KINDS = [
+    ("journal", "JournalRecordings"),
     ("pmu", "PmuRecordings"),
+    ("iec61850", "ProcessBusRecordings"),
 ]
 
 

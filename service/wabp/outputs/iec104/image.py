@@ -1,0 +1,140 @@
+"""The present value of every point, as events change it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from wabp.config import Setup
+from wabp.events import Alarm, Cleared, Event, Heartbeat, LineSelected, Location, Pickup, Trip, ZoneSelected
+from wabp.outputs.iec104.points import FAULT_TYPES, Point, breaker_name, points_of
+
+_LOCATED = ("distance", "distance_low", "distance_high", "resistance", "fault_type")
+
+
+class Change(NamedTuple):
+    point: Point
+    value: float | None  # None is invalid
+    time_ns: int
+
+
+@dataclass
+class _OpenFault:
+    beats_left: int = 0
+    raised: set[Point] = field(default_factory=set)
+
+
+class Image:
+    """A fault's indications stay on until it is cleared, or until it has been quiet for both timers and 2 s."""
+
+    def __init__(self, setup: Setup, changed: Callable[[Change], None]) -> None:
+        self._lines = setup.grid.line
+        self._changed = changed
+        self._points = {(point.group, point.subject, point.signal.name): point for point in points_of(setup)}
+        self.newest = {
+            point: Change(point, None if point.signal.unit or point.signal.is_health else 0, 0)
+            for point in self._points.values()
+        }
+        self.overflow = self._points["service", "", "overflow"]
+        self._devices = [device.name for device in setup.config.devices]
+        protection = setup.config.protection
+        # Heartbeats are counted, because the stamps stand still when the data stops.
+        self._held_beats = 2 + math.ceil((protection.trip_delay_ms + protection.breaker_failure_ms) / 1000)
+        self._faults: dict[str, _OpenFault] = {}
+        self._located: dict[str, str] = {}  # line: the fault that its measured values describe
+        self._alarms: set[tuple[str, str | None, str | None]] = set()
+        self._health: Heartbeat | None = None
+        self._time_ns = 0
+
+    def take(self, event: Event) -> None:
+        self._time_ns = event.time_ns
+        match event:
+            case Pickup():
+                self._raise(event.fault_id, "service", "", "pickup")
+                self._raise(event.fault_id, "device", event.device, "pickup")
+            case ZoneSelected():
+                self._choose(event.fault_id, "zone", event.zone)
+            case LineSelected():
+                self._choose(event.fault_id, "line", event.line)
+            case Location():
+                self._locate(event)
+            case Trip():
+                for group, subject in (("service", ""), ("line", event.line)):
+                    self._raise(event.fault_id, group, subject, f"trip_stage_{event.stage}")
+                for breaker in event.breakers:
+                    self._raise(event.fault_id, "breaker", breaker_name(breaker.bus, breaker.branch), "trip")
+            case Cleared():
+                self._end(event.fault_id)
+            case Alarm(fault_id=None):
+                (self._alarms.add if event.active else self._alarms.discard)((event.reason, event.device, event.input))
+                self._set("service", "", "alarm", bool(self._alarms))
+            case Heartbeat():
+                self._beat(event)
+
+    def _locate(self, location: Location) -> None:
+        fault_id, line = location.fault_id, self._lines.get(location.line or "")
+        for other in [name for name, about in self._located.items() if about == fault_id and name != location.line]:
+            del self._located[other]
+            for signal in _LOCATED:
+                self._set("line", other, signal, None)
+        if line is None:
+            self._choose(fault_id, "line", None)
+            self._raise(fault_id, "service", "", "not_singled_out")
+            return
+        is_refinement = self._located.get(line.id) == fault_id
+        if fault_id in self._faults or not is_refinement:  # a later refinement must not look like a second fault
+            self._choose(fault_id, "line", line.id)
+            self._lower(fault_id, lambda point: point.signal.name == "not_singled_out")
+        self._located[line.id] = fault_id
+        low, high = (end * line.length_km for end in location.interval) if location.interval else (None, None)
+        code = FAULT_TYPES.index(location.fault_type) + 1 if location.fault_type else None
+        for signal, value in zip(
+            _LOCATED, (location.distance_km, low, high, location.resistance_ohm, code), strict=True
+        ):
+            self._set("line", line.id, signal, value, always=not is_refinement)
+
+    def _beat(self, beat: Heartbeat) -> None:
+        for fault_id, fault in list(self._faults.items()):
+            fault.beats_left -= 1
+            if not fault.beats_left:
+                self._end(fault_id)
+        self._set("service", "", "stale", beat.stale)
+        self._set("service", "", "input_down", not all(each.connected for each in beat.inputs))
+        self._set("service", "", "goose_armed", beat.goose == "armed")
+        before, self._health = self._health, beat
+        if before is None or before.devices_down != beat.devices_down:
+            for name in self._devices:
+                self._set("device", name, "down", name in beat.devices_down)
+        for index, zone in enumerate(beat.zones):
+            if before is None or index >= len(before.zones) or vars(before.zones[index]) != vars(zone):
+                self._set("zone", zone.zone, "degraded", zone.state != "protected")
+                self._set("zone", zone.zone, "blind", zone.state == "blind")
+
+    def _choose(self, fault_id: str, group: str, subject: str | None) -> None:
+        """The last choice for a fault stands."""
+        self._lower(fault_id, lambda p: (p.group, p.signal.name) == (group, "fault") and p.subject != subject)
+        self._raise(fault_id, group, subject, "fault")
+
+    def _raise(self, fault_id: str, group: str, subject: str | None, signal: str) -> None:
+        fault = self._faults.setdefault(fault_id, _OpenFault())
+        fault.beats_left = self._held_beats
+        if subject is not None and (point := self._points.get((group, subject, signal))):
+            fault.raised.add(point)
+            self._set(group, subject, signal, True)
+
+    def _lower(self, fault_id: str, is_chosen: Callable[[Point], bool]) -> None:
+        raised = self._faults.get(fault_id, _OpenFault()).raised
+        for point in sorted(filter(is_chosen, raised)):
+            raised.remove(point)
+            if not any(point in other.raised for other in self._faults.values()):
+                self._set(point.group, point.subject, point.signal.name, False)
+
+    def _end(self, fault_id: str) -> None:
+        self._lower(fault_id, lambda _: True)
+        self._faults.pop(fault_id, None)
+
+    def _set(self, group: str, subject: str, signal: str, value: float | None, always: bool = False) -> None:
+        point = self._points.get((group, subject, signal))
+        if point and (always or self.newest[point].value != value):
+            self.newest[point] = Change(point, value, self._time_ns)
+            self._changed(self.newest[point])

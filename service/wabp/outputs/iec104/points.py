@@ -1,0 +1,86 @@
+"""The point list. An address follows from its subject's place in the config or grid file."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, get_args
+
+from wabp.config import Setup
+from wabp.events import FaultType
+from wabp.measure.metering import Metering
+from wabp.protect.zoning import zones_of
+
+FAULT_TYPES: tuple[str, ...] = get_args(FaultType)
+
+
+class Signal(NamedTuple):
+    name: str
+    meaning: str
+    unit: str | None = None  # None for a single point, which is on or off
+    is_health: bool = False  # unknown until the first heartbeat
+
+
+class Group(NamedTuple):
+    first_address: int
+    step: int  # from one subject to the next, with room for later signals
+    signals: Sequence[Signal]
+
+
+GROUPS = {
+    "service": Group(1, 100, [
+        Signal("pickup", "A device sees a disturbance"),
+        Signal("trip_stage_1", "Stage 1 trip"),
+        Signal("trip_stage_2", "Stage 2 trip (breaker failure)"),
+        Signal("not_singled_out", "A fault cannot be put on one line"),
+        Signal("alarm", "An alarm stands"),
+        Signal("stale", "No measurements arrive", is_health=True),
+        Signal("input_down", "An input is not connected", is_health=True),
+        Signal("goose_armed", "GOOSE trips are armed", is_health=True),
+        Signal("overflow", "Pulsed for a master that has missed changes: interrogate"),
+    ]),
+    "device": Group(1_000_000, 10, [
+        Signal("pickup", "The device sees a disturbance"),
+        Signal("down", "The device is not in use", is_health=True),
+    ]),
+    "zone": Group(2_000_000, 10, [
+        Signal("fault", "The fault is in this zone"),
+        Signal("degraded", "The zone is not fully protected", is_health=True),
+        Signal("blind", "The zone is not protected", is_health=True),
+    ]),
+    "line": Group(3_000_000, 10, [
+        Signal("fault", "The fault is on this line"),
+        Signal("trip_stage_1", "Stage 1 trip"),
+        Signal("trip_stage_2", "Stage 2 trip (breaker failure)"),
+        Signal("distance", "The last fault's distance from from_bus", "km"),
+        Signal("distance_low", "Low end of its 95 % interval", "km"),
+        Signal("distance_high", "High end of its 95 % interval", "km"),
+        Signal("resistance", "Its resistance", "ohm"),
+        Signal("fault_type", "Its type: " + " ".join(f"{n}={name}" for n, name in enumerate(FAULT_TYPES, 1)), "code"),
+    ]),
+    "breaker": Group(5_000_000, 2, [Signal("trip", "Trip this breaker")]),
+}  # fmt: skip
+
+
+class Point(NamedTuple):
+    address: int
+    group: str
+    subject: str
+    signal: Signal
+
+
+def breaker_name(bus: str, branch: str) -> str:
+    return f"{branch} at {bus}"
+
+
+def points_of(setup: Setup) -> Iterator[Point]:
+    grid = setup.grid
+    breakers = [breaker_name(bus, branch.id) for branch in grid.branch.values() for bus in branch.buses]
+    subjects = {
+        "service": [""],
+        "device": [device.name for device in setup.config.devices],
+        "zone": [zone.name for zone in zones_of(Metering(setup)).zones],
+        "line": list(grid.line),
+        "breaker": breakers + [breaker_name(source.bus, source.id) for source in grid.sources],
+    }
+    for name, group in GROUPS.items():
+        for index, subject in enumerate(subjects[name]):
+            for address, signal in enumerate(group.signals, group.first_address + index * group.step):
+                yield Point(address, name, subject, signal)
