@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from gridwire.errors import EncodeError
 
-AMPERES_PER_COUNT = 0.001
-VOLTS_PER_COUNT = 0.01
+SCALES = {"A": 0.001, "V": 0.01}  # for each count, unless the data set states another
 
 _VALIDITY = 0x3  # implementations disagree on which code means invalid, so any but 0 does
 _INVALID = 0x1
 _TEST = 0x800
+_UNDEFINED = 0xFFFF0000  # a word with these is no quality, so the data set is not what it is taken for
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,13 @@ class Channel:
     quality_word: int | None
     offset: float = 0.0
     is_float: bool = False
+    unit: str = ""  # A or V, where the data set says
 
 
 class DataSet:
     def __init__(self, channels: Sequence[Channel], word_count: int) -> None:
         self.channels = tuple(channels)
+        self.by_name = {channel.name: channel for channel in channels}
         self.names = [channel.name for channel in channels]
         self.word_count = word_count
         self._words = np.array([channel.word for channel in channels], np.intp)
@@ -39,9 +41,13 @@ class DataSet:
         self._has_quality = np.array([channel.quality_word is not None for channel in channels], np.uint32)
 
     @classmethod
-    def of_pairs(cls, scales: dict[str, float]) -> "DataSet":
-        """A 32-bit integer and its quality for each name, as in 9-2LE and IEC 61869-9."""
-        return cls([Channel(*named, 2 * n, 2 * n + 1) for n, named in enumerate(scales.items())], 2 * len(scales))
+    def of_pairs(cls, units: dict[str, str]) -> "DataSet":
+        """A 32-bit integer and its quality for each name, scaled for its unit as in 9-2LE and IEC 61869-9."""
+        channels = [
+            Channel(name, SCALES.get(unit, 1.0), 2 * number, 2 * number + 1, unit=unit)
+            for number, (name, unit) in enumerate(units.items())
+        ]
+        return cls(channels, 2 * len(channels))
 
     def values(self, words: NDArray[np.uint32]) -> NDArray[np.float64]:
         """[sample, channel] in primary units, whatever their quality."""
@@ -56,7 +62,7 @@ class DataSet:
 
     def unusable(self, words: NDArray[np.uint32], accept_test: bool = False) -> NDArray[np.bool_]:
         """[sample, channel]: true where the publisher does not vouch for the value."""
-        bits = self._has_quality * (_VALIDITY if accept_test else _VALIDITY | _TEST)
+        bits = self._has_quality * (_UNDEFINED | _VALIDITY | (0 if accept_test else _TEST))
         return (words.take(self._quality_words, axis=1) & bits).astype(np.bool_)
 
     def words(self, values: NDArray[np.float64]) -> NDArray[np.uint32]:
@@ -71,6 +77,4 @@ class DataSet:
         return words
 
 
-LIGHT_EDITION = DataSet.of_pairs(
-    {f"I{phase}": AMPERES_PER_COUNT for phase in "ABCN"} | {f"V{phase}": VOLTS_PER_COUNT for phase in "ABCN"}
-)
+LIGHT_EDITION = DataSet.of_pairs({f"I{phase}": "A" for phase in "ABCN"} | {f"V{phase}": "V" for phase in "ABCN"})

@@ -29,11 +29,12 @@ class Timed(NamedTuple):
 
     times_ns: NDArray[np.int64]
     block: Block
+    rate_hz: int
 
 
 def _delays_ns(block: Block, rate_hz: int) -> NDArray[np.int64]:
     """Arrival after the time of sampling, within half a second of the median."""
-    delays = block.arrivals_ns - block.smp_cnt * _SECOND_NS // rate_hz
+    delays: NDArray[np.int64] = block.arrivals_ns - block.smp_cnt * _SECOND_NS // rate_hz
     middle = _wrapped(int(delays[len(delays) // 2]))
     return (delays - middle + _PAUSE_NS) % _SECOND_NS - _PAUSE_NS + middle
 
@@ -72,17 +73,28 @@ class SampleClock:
         self.doubled = 0  # or overtaken
         self.untimed = 0  # dropped because their count fits no rate, or not their neighbours'
         self._held: list[Block] = []
-        self._next_try_ns = 0
+        self._heard_ns = self._next_try_ns = 0
         self._offsets_ns: NDArray[np.int64] = np.empty(0, np.int64)  # by count
         self._newest_ns: int | None = None
         self._newest_arrival_ns = 0
         self._stray: Timed | None = None
 
-    @property
-    def held_since_ns(self) -> int | None:
-        return int(self._held[0].arrivals_ns[0]) if self._held else None
-
     def push(self, block: Block) -> list[Timed]:
+        arrivals_ns, before_ns = block.arrivals_ns, self._heard_ns
+        self._heard_ns = int(arrivals_ns[-1])
+        if abs(int(arrivals_ns[0]) - before_ns) + abs(self._heard_ns - before_ns) <= _PAUSE_NS:
+            return self._time(block)
+        # A unit that comes back after a pause may have been set to another rate.
+        resumes = np.abs(np.diff(arrivals_ns, prepend=before_ns)) > _PAUSE_NS
+        timed = []
+        for rows in np.split(np.arange(len(resumes)), np.flatnonzero(resumes[1:]) + 1):
+            if resumes[rows[0]]:
+                timed += self.finish()
+                self.rate_hz = self._newest_ns = None
+            timed += self._time(block.pick(rows))
+        return timed
+
+    def _time(self, block: Block) -> list[Timed]:
         if self.rate_hz is None:
             return self._hold(block)
         if block.smp_cnt.max() >= self.rate_hz:
@@ -93,7 +105,7 @@ class SampleClock:
             block = block.pick(~beyond)
             if not len(block.smp_cnt):
                 return []
-        offsets_ns = self._offsets_ns[block.smp_cnt]
+        rate_hz, offsets_ns = self.rate_hz, self._offsets_ns[block.smp_cnt]
         # Leaning towards the delay so far keeps a delay of half a second from flipping between two seconds.
         bias_ns = max(-_MAX_BIAS_NS, min(self.delay_ns, _MAX_BIAS_NS))
         times_ns = (block.arrivals_ns - offsets_ns + (_PAUSE_NS - bias_ns)) // _SECOND_NS * _SECOND_NS + offsets_ns
@@ -102,12 +114,13 @@ class SampleClock:
             steps = newest[1:] - newest[:-1]
             if steps.max() <= _JUMP_NS:
                 if steps.min() > 0:
-                    return self._accept(Timed(times_ns, block))
-                fresh = times_ns > np.maximum.accumulate(newest)[:-1]
-                if steps.min() > -_JUMP_NS:
-                    self.doubled += len(fresh) - int(fresh.sum())
-                    return self._accept(Timed(times_ns[fresh], block.pick(fresh)))
-        return self._sift(Timed(times_ns, block))
+                    return self._accept(Timed(times_ns, block, rate_hz))
+                if steps.min() > -_JUMP_NS:  # two networks, of which one may bring what the other lost
+                    distinct_ns, firsts = np.unique(times_ns, return_index=True)
+                    fresh = firsts[distinct_ns > self._newest_ns]
+                    self.doubled += len(times_ns) - len(fresh)
+                    return self._accept(Timed(times_ns[fresh], block.pick(fresh), rate_hz))
+        return self._sift(Timed(times_ns, block, rate_hz))
 
     def finish(self) -> list[Timed]:
         """What was still held when the stream ended."""
@@ -118,9 +131,6 @@ class SampleClock:
 
     def _hold(self, block: Block) -> list[Timed]:
         now_ns = int(block.arrivals_ns[-1])
-        if self._held and abs(int(block.arrivals_ns[0] - self._held[-1].arrivals_ns[-1])) > _PAUSE_NS:
-            before = self.finish()
-            return before + self.push(block)
         if not self._held:
             self._next_try_ns = int(block.arrivals_ns[0]) + _MIN_HOLD_NS
         self._held.append(block)
@@ -128,9 +138,9 @@ class SampleClock:
         if now_ns >= self._next_try_ns:
             self._next_try_ns = now_ns + _MIN_HOLD_NS // 2
             timed = self._release()
-        while (since_ns := self.held_since_ns) is not None and (
-            now_ns - since_ns > MAX_HOLD_NS or sum(len(held.smp_cnt) for held in self._held) > _MAX_HELD
-        ):
+            while self._held and now_ns - self._held[0].arrivals_ns[0] > MAX_HOLD_NS:
+                self.untimed += len(self._held.pop(0).smp_cnt)
+        while sum(len(held.smp_cnt) for held in self._held) > _MAX_HELD:
             self.untimed += len(self._held.pop(0).smp_cnt)
         return timed
 
@@ -142,11 +152,11 @@ class SampleClock:
         self._held, self.rate_hz = [], rate_hz
         self._offsets_ns = (np.arange(rate_hz) * 2 * _SECOND_NS + rate_hz) // (2 * rate_hz)
         self.delay_ns = int(np.median(_delays_ns(block, rate_hz)))
-        return self.push(block)
+        return self._time(block)
 
     def _rate_changed(self, block: Block, at: int) -> list[Timed]:
         rows = np.arange(len(block.smp_cnt))
-        before = self.push(block.pick(rows[:at])) if at else []
+        before = self._time(block.pick(rows[:at])) if at else []
         self.rate_hz = self._newest_ns = self._stray = None
         self._held.append(block.pick(rows[at:]))
         self._next_try_ns = int(block.arrivals_ns[at]) + _MIN_HOLD_NS
@@ -158,7 +168,7 @@ class SampleClock:
         stray = None
         if self._stray is not None:
             times_ns = np.concatenate((self._stray.times_ns, samples.times_ns))
-            samples, first, stray = Timed(times_ns, join([self._stray.block, samples.block])), 1, 0
+            samples, first, stray = Timed(times_ns, join([self._stray.block, samples.block]), samples.rate_hz), 1, 0
         times, arrivals = samples.times_ns.tolist(), samples.block.arrivals_ns.tolist()
         runs: list[list[int]] = [[]]
         newest_ns, newest_arrival_ns, paced = self._newest_ns, self._newest_arrival_ns, len(times)
@@ -182,7 +192,7 @@ class SampleClock:
             newest_ns, newest_arrival_ns, stray = times[row], arrivals[row], None
 
         def part(rows: list[int]) -> Timed:
-            return Timed(samples.times_ns[rows], samples.block.pick(np.array(rows, np.intp)))
+            return Timed(samples.times_ns[rows], samples.block.pick(np.array(rows, np.intp)), samples.rate_hz)
 
         timed = [accepted for rows in runs for accepted in self._accept(part(rows))]
         self._stray = None if stray is None else part([stray])
@@ -194,12 +204,11 @@ class SampleClock:
         times_ns, arrivals_ns = samples.times_ns, samples.block.arrivals_ns
         if not len(times_ns):
             return []
-        assert self.rate_hz is not None
         first_ns, last_ns = int(times_ns[0]), int(times_ns[-1])
         if self._newest_ns is not None and 0 < first_ns - self._newest_ns < _PAUSE_NS:
-            self.lost += round((last_ns - self._newest_ns) * self.rate_hz / _SECOND_NS) - len(times_ns)
+            self.lost += round((last_ns - self._newest_ns) * samples.rate_hz / _SECOND_NS) - len(times_ns)
         else:
-            self.lost += round((last_ns - first_ns) * self.rate_hz / _SECOND_NS) + 1 - len(times_ns)
+            self.lost += round((last_ns - first_ns) * samples.rate_hz / _SECOND_NS) + 1 - len(times_ns)
         self._newest_ns, self._newest_arrival_ns = last_ns, int(arrivals_ns[-1])
         self.delay_ns = int((arrivals_ns - times_ns).min())
         return [samples]

@@ -1,8 +1,11 @@
-"""The Ethernet header that Sampled Values and GOOSE share (IEC 61850-8-1, annex C)."""
+"""The Ethernet header and the encoding that Sampled Values and GOOSE share (IEC 61850-8-1, annex C)."""
 
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from open61850 import ber
 
 from gridwire.errors import DecodeError, EncodeError
 
@@ -47,6 +50,21 @@ def read_header(frame: bytes) -> Header:
         raise DecodeError(f"the frame is longer than {MAX_FRAME_BYTES} bytes")
     app_id, _, reserved = struct.unpack_from(">3H", frame, at)
     return Header(frame[6:12].hex(":"), app_id, bool(reserved & _SIMULATED), at, at + 8)
+
+
+def elements(frame: bytes, within: range) -> Iterator[tuple[int, range]]:
+    """The tag of each BER element, and where its content lies."""
+    at = within.start
+    while at < within.stop:
+        try:
+            tag, at = ber.decode_tag(frame, at)
+            length, at = ber.decode_length(frame, at)
+        except ber.BerError as error:
+            raise DecodeError(str(error)) from None
+        if at + length > within.stop:
+            raise DecodeError("a length overruns the packet")
+        yield tag, range(at, at + length)
+        at += length
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,16 @@
 """GOOSE messages (IEC 61850-8-1), and what a subscriber and a publisher must remember between them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 from open61850 import ber, data
 from open61850.goose import GoosePDU, decode_goose_pdu, encode_goose_pdu
 
 from gridwire.errors import DecodeError, EncodeError
-from gridwire.iec61850.ethernet import GOOSE, Address, read_header
+from gridwire.iec61850.ethernet import GOOSE, Address, elements, ethertype, read_header
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND_NS = 1_000_000
@@ -18,6 +19,7 @@ _MAX_DEPTH = 12
 _MAX_LIFE_MS = 600_000
 _QUALITY_BITS = 13
 _TEST_BIT = 11
+_SIMULATION = 0x87
 _LIVES = 3  # a message outlives two lost repeats
 
 
@@ -28,7 +30,7 @@ class Bits(str):
 
 
 Value: TypeAlias = bool | int | float | Bits | str | bytes | datetime
-OPEN, CLOSED = Bits("01"), Bits("10")  # a double point; 00 is between the two and 11 is faulty
+OPEN, CLOSED, FAULTY = Bits("01"), Bits("10"), Bits("11")  # a double point; 00 is between open and closed
 
 
 def quality(test: bool = False) -> Bits:
@@ -101,6 +103,17 @@ def decode_goose(frame: bytes) -> Message:
     )
 
 
+def marked_as_simulated(frame: bytes) -> bytes:
+    """An SV or GOOSE frame with the header's simulation bit set, and the flag in the message if it has one."""
+    header, marked = read_header(frame), bytearray(frame)
+    marked[header.app_id_at + 4] |= 0x80
+    if ethertype(frame) == GOOSE:
+        for _, pdu in islice(elements(frame, range(header.pdu_at, len(frame))), 1):
+            if flag := dict(elements(frame, pdu)).get(_SIMULATION):
+                marked[flag.start] = 0xFF
+    return bytes(marked)
+
+
 def _leaves(members: Sequence[data.IECData], prefix: str) -> Iterator[tuple[str, Value]]:
     if prefix.count(".") > _MAX_DEPTH:
         raise DecodeError("its structures are nested too deeply")
@@ -118,7 +131,8 @@ def _leaves(members: Sequence[data.IECData], prefix: str) -> Iterator[tuple[str,
 
 
 def encode_goose(message: Message, address: Address) -> bytes:
-    """Only a flat data set of booleans and bit strings can be written."""
+    """Only booleans and bit strings can be written. A position with no value is sent as false."""
+    members = _members(message.values)
     pdu = GoosePDU(
         message.gocb_ref,
         message.time_allowed_to_live_ms,
@@ -130,14 +144,23 @@ def encode_goose(message: Message, address: Address) -> bytes:
         message.simulated,
         message.conf_rev,
         message.needs_commissioning,
-        len(message.values),
-        [_member(value) for value in message.values.values()],
+        len(members),
+        members,
         time_quality=0x1F,  # accuracy not stated
     )
     try:
         return address.frame(GOOSE, encode_goose_pdu(pdu), message.simulated)
     except UnicodeEncodeError as error:
         raise EncodeError(f"the name '{error.object}' is not ASCII") from None
+
+
+def _members(values: Mapping[str, Value]) -> list[data.IECData]:
+    by_number: dict[int, dict[str, Value]] = {}
+    for position, value in values.items():
+        number, _, below = position.partition(".")
+        by_number.setdefault(int(number), {})[below] = value
+    parts = [by_number.get(number, {"": False}) for number in range(1, max(by_number, default=0) + 1)]
+    return [_member(part[""]) if "" in part else data.StructureData(_members(part)) for part in parts]
 
 
 def _member(value: Value) -> data.IECData:
@@ -189,10 +212,9 @@ class Publication:
     st_num: int = 0
     sq_num: int = 0
 
-    def change(self, time_ns: int, values: Sequence[Value]) -> Sending:
+    def change(self, time_ns: int, values: dict[str, Value]) -> Sending:
         self.st_num, self.sq_num = _next(self.st_num), 0
-        self._time_ns, self._wait_ms = time_ns, self.min_time_ms
-        self._values = {str(number): value for number, value in enumerate(values, 1)}
+        self._time_ns, self._values, self._wait_ms = time_ns, values, self.min_time_ms
         return self._sending()
 
     def repeat(self) -> Sending:

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from open61850 import ber
 from open61850.sv import SvAsdu, SvPDU, encode_sv_pdu
 
 from gridwire.errors import DecodeError, EncodeError
-from gridwire.iec61850.ethernet import SAMPLED_VALUES, Address, ethertype, read_header
+from gridwire.iec61850.ethernet import SAMPLED_VALUES, Address, elements, ethertype, read_header
 
 UNSYNCHRONISED, LOCAL_CLOCK, GLOBAL_CLOCK = 0, 1, 2  # smpSynch; higher values name a particular local clock
 MAX_LAYOUTS = 128  # between one pair of MAC addresses, at one time
@@ -33,6 +32,10 @@ class Source(NamedTuple):
     simulated: bool
     word_count: int
 
+    @property
+    def sender(self) -> str:
+        return f"{self.source_mac} (APPID {self.app_id:#06x})"
+
 
 class Block(NamedTuple):
     """Some of one stream's ASDUs, in the order of their arrival."""
@@ -50,35 +53,20 @@ def join(blocks: Sequence[Block]) -> Block:
     return Block._make(np.concatenate(columns) for columns in zip(*blocks, strict=True))
 
 
-def _elements(frame: bytes, within: range) -> Iterator[tuple[int, range]]:
-    """The tag of each BER element, and where its content lies."""
-    at = within.start
-    while at < within.stop:
-        try:
-            tag, at = ber.decode_tag(frame, at)
-            length, at = ber.decode_length(frame, at)
-        except ber.BerError as error:
-            raise DecodeError(str(error)) from None
-        if at + length > within.stop:
-            raise DecodeError("a length overruns the packet")
-        yield tag, range(at, at + length)
-        at += length
-
-
 class _Layout:
     """Where everything lies in the frames that are built like this one."""
 
     def __init__(self, frame: bytes) -> None:
         header = read_header(frame)
-        tag, pdu = next(_elements(frame, range(header.pdu_at, len(frame))), (0, range(0)))
-        parts = dict(_elements(frame, pdu)) if tag == _SAV_PDU else {}
+        tag, pdu = next(elements(frame, range(header.pdu_at, len(frame))), (0, range(0)))
+        parts = dict(elements(frame, pdu)) if tag == _SAV_PDU else {}
         if _NO_ASDU not in parts or _SEQUENCE not in parts:
             raise DecodeError("not a savPdu")
 
         def content(place: range) -> bytes:
             return frame[place.start : place.stop]
 
-        asdus = list(_elements(frame, parts[_SEQUENCE]))
+        asdus = list(elements(frame, parts[_SEQUENCE]))
         if not asdus or len(asdus) != int.from_bytes(content(parts[_NO_ASDU])):
             raise DecodeError("noASDU is not the number of ASDUs")
         self.mask = np.zeros(len(frame), np.uint8)  # leaves out padding and the PRP trailer
@@ -89,7 +77,7 @@ class _Layout:
         columns: dict[Source, list[list[int]]] = {}
         self.lacks_synch: set[Source] = set()  # edition 1 leaves the field out when it is false
         for tag, asdu in asdus:
-            fields = dict(_elements(frame, asdu))
+            fields = dict(elements(frame, asdu))
             if tag != _ASDU or not {_SV_ID, _SMP_CNT, _CONF_REV, _SEQ_DATA} <= fields.keys():
                 raise DecodeError("an ASDU lacks svID, smpCnt, confRev or seqData")
             count, data, synch = fields[_SMP_CNT], fields[_SEQ_DATA], fields.get(_SMP_SYNCH, range(1))

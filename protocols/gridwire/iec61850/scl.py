@@ -9,12 +9,12 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from gridwire.errors import DecodeError
-from gridwire.iec61850.channels import AMPERES_PER_COUNT, LIGHT_EDITION, VOLTS_PER_COUNT, Channel, DataSet
+from gridwire.iec61850.channels import LIGHT_EDITION, SCALES, Channel, DataSet
 
 _MAX_LEAVES = 750  # more cannot fit in a frame
 _MAX_DEPTH = 12
 _WORDS = {"INT32": 1, "FLOAT32": 1, "Quality": 1, "INT32U": 1, "Enum": 1, "Timestamp": 2}
-_DEFAULT_SCALES = {"TCTR": AMPERES_PER_COUNT, "TVTR": VOLTS_PER_COUNT}
+_UNITS = {"TCTR": "A", "TVTR": "V"}
 
 
 class _Leaf(NamedTuple):
@@ -66,9 +66,10 @@ class ControlBlock:
             names = _distinct([_node_name(leaf.node) for _, leaf in values])
         channels = []
         for name, (word, leaf) in zip(names, values, strict=True):
-            channel = Channel(name, 1.0, word, qualities.get((leaf.node, leaf.data_object)), is_float=True)
+            unit = _UNITS.get(leaf.node.get("lnClass", ""), "")
+            channel = Channel(name, 1.0, word, qualities.get((leaf.node, leaf.data_object)), is_float=True, unit=unit)
             if leaf.basic_type == "INT32":
-                scale = self._scl.setting(leaf, "scaleFactor") or _DEFAULT_SCALES.get(leaf.node.get("lnClass", ""), 1)
+                scale = self._scl.setting(leaf, "scaleFactor") or SCALES.get(unit, 1.0)
                 channel = replace(channel, scale=scale, offset=self._scl.setting(leaf, "offset"), is_float=False)
             channels.append(channel)
         return DataSet(channels, word_count)

@@ -22,7 +22,8 @@ def udp_address(text: str) -> tuple[str, int]:
 
 
 def _checked_udp(text: str) -> str:
-    udp_address(text)
+    if IPv4Address(udp_address(text)[0]).is_multicast:
+        raise ValueError("multicast is not supported over UDP; give one host's address")
     return text
 
 

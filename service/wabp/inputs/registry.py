@@ -1,5 +1,6 @@
 """Makes the inputs that a config names."""
 
+from wabp.config.iec61850 import Iec61850Input
 from wabp.config.pmu import PmuInput
 from wabp.inputs.base import Input, Wiring
 
@@ -12,4 +13,8 @@ def make_inputs(wiring: Wiring) -> list[Input]:
         from wabp.inputs.pmu import pmu_inputs
 
         inputs += pmu_inputs(pmus, wiring)
+    if process_bus := [settings for settings in config.inputs if isinstance(settings, Iec61850Input)]:
+        from wabp.inputs.iec61850 import iec61850_inputs
+
+        inputs += iec61850_inputs(process_bus, wiring)
     return inputs

@@ -3,9 +3,10 @@
 from collections import deque
 
 from wabp.measure.snapshot import Feed, Reading, Snapshot
-from wabp.timestamps import SECOND_NS
+from wabp.timestamps import MILLISECOND_NS
 
-_MAX_AHEAD_NS = SECOND_NS  # a report further ahead was timed by another clock than the measurements
+# A report is timed by this host's clock, which may run ahead of the measurements' by any amount.
+_MAX_WAIT_NS = 150 * MILLISECOND_NS
 _MAX_WAITING = 1024
 
 
@@ -22,8 +23,10 @@ class HeldPositions:
             self._hold_next()
 
     def apply(self, snapshot: Snapshot) -> None:
-        while self._waiting and not 0 < self._waiting[0].time_ns - snapshot.time_ns <= _MAX_AHEAD_NS:
+        while self._waiting and self._waiting[0].time_ns <= snapshot.time_ns:
             self._hold_next()
+        for reading in self._waiting:
+            reading.time_ns = min(reading.time_ns, snapshot.time_ns + _MAX_WAIT_NS)
         for feed, reading in self._held.items():
             known = reading.closed >= 0  # a second input may know what this one does not
             snapshot.closed[feed.contacts[known]] = reading.closed[known]

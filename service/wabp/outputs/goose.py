@@ -1,0 +1,136 @@
+"""Trips as GOOSE: for each listed breaker, a boolean and its quality. Marked as a test unless armed."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from typing import Literal, Self
+
+from gridwire.iec61850.ethernet import Address
+from gridwire.iec61850.goose import Publication, Sending, Value, quality
+from wabp.config import Setup
+from wabp.config.iec61850 import GooseOutput
+from wabp.errors import InputError, nearest_name
+from wabp.events import Event, Trip
+from wabp.links import FrameSender
+from wabp.measure.snapshot import Notice, Snapshot
+from wabp.timestamps import MILLISECOND_NS
+
+_WITHHELD = "goose_withheld"
+
+log = logging.getLogger(__name__)
+
+
+def _check(settings: GooseOutput, setup: Setup) -> None:
+    grid = setup.grid
+    for number, breaker in enumerate(settings.breakers):
+        key = f"outputs.goose.breakers[{number}]"
+        if breaker.bus not in grid.bus:
+            raise InputError(f"{key}: no bus '{breaker.bus}' in the grid; {nearest_name(breaker.bus, grid.bus)}")
+        here = [branch.id for branch in grid.branches_at[breaker.bus]]
+        here += [source.id for source in grid.sources if source.bus == breaker.bus]
+        if breaker.branch not in here:
+            cause = f"no branch '{breaker.branch}' at bus {breaker.bus}; {nearest_name(breaker.branch, here)}"
+            raise InputError(f"{key}: {cause}")
+    if settings.armed and (tested := [device.name for device in setup.config.devices if device.accept_test]):
+        raise InputError(f"outputs.goose.armed: {tested[0]} has accept_test, so a test could open a real breaker")
+
+
+class GoosePublisher:
+    def __init__(self, settings: GooseOutput, setup: Setup, notify: Callable[[Notice], None]) -> None:
+        _check(settings, setup)
+        self.mode: Literal["test", "armed"] = "armed" if settings.armed else "test"
+        self._settings = settings
+        self._notify = notify
+        self._breakers = [(breaker.bus, breaker.branch) for breaker in settings.breakers]
+        self._releases: dict[tuple[str, str], asyncio.TimerHandle] = {}  # of the breakers being tripped
+        self._repeat: asyncio.TimerHandle | None = None
+        self._raised: set[str] = set()
+
+    async def __aenter__(self) -> Self:
+        settings = self._settings
+        self._loop = asyncio.get_running_loop()
+        self._sender = FrameSender(settings.interface, settings.send_to, "`send_to`")
+        address = Address(settings.destination_mac, self._sender.mac, settings.app_id, settings.vlan, settings.priority)
+        self._publication = Publication(
+            settings.gocb_ref,
+            settings.dat_set,
+            settings.go_id,
+            address,
+            settings.conf_rev,
+            simulated=not settings.armed,
+            min_time_ms=settings.min_time_ms,
+            max_time_ms=settings.max_time_ms,
+        )
+        self._change()
+        log.info("sending GOOSE trips on %s: %s", settings.interface or settings.send_to, self.mode)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._notify = lambda _: None  # the other outputs are closing too
+        if self._releases:  # a subscriber must not be left with a standing trip
+            for release in self._releases.values():
+                release.cancel()
+            self._releases.clear()
+            self._change()
+        if self._repeat:
+            self._repeat.cancel()
+        self._sender.close()
+
+    def publish(self, event: Event) -> None:
+        if not isinstance(event, Trip):
+            return
+        named = {(breaker.bus, breaker.branch) for breaker in event.breakers}.intersection(self._breakers)
+        if not named or not self._is_current(event.time_ns):
+            return
+        hold_s = self._settings.hold_ms / 1000
+        release: asyncio.TimerHandle = self._loop.call_later(hold_s, lambda: self._release(release))
+        fresh = named - self._releases.keys()
+        self._releases |= dict.fromkeys(named, release)
+        if fresh:
+            self._change()
+
+    def record(self, snapshot: Snapshot) -> None:
+        # So that the alarm comes before a trip is lost. It ends with a margin, lest it flicker.
+        self._is_current(snapshot.time_ns, 0.8 if _WITHHELD in self._raised else 1)
+
+    def _is_current(self, time_ns: int, margin: float = 1) -> bool:
+        """Replayed or long delayed measurements must not open a real breaker."""
+        if not self._settings.armed:
+            return True
+        age_ms = (time.time_ns() - time_ns) / MILLISECOND_NS
+        current = abs(age_ms) <= margin * self._settings.max_age_ms
+        cause = f"GOOSE trips are withheld: the measurements are {age_ms / 1000:+.1f} s old by this host's clock"
+        self._alarm(_WITHHELD, None if current else cause, "GOOSE trips are no longer withheld")
+        return current
+
+    def _release(self, release: asyncio.TimerHandle) -> None:
+        held = {breaker: other for breaker, other in self._releases.items() if other is not release}
+        if len(held) < len(self._releases):
+            self._releases = held
+            self._change()
+
+    def _change(self) -> None:
+        values: dict[str, Value] = {}
+        for number, breaker in enumerate(self._breakers):
+            values[str(2 * number + 1)] = breaker in self._releases
+            values[str(2 * number + 2)] = quality(test=not self._settings.armed)
+        self._send(self._publication.change(time.time_ns(), values))
+
+    def _send(self, sending: Sending) -> None:
+        cause = None
+        try:
+            self._sender.send(sending.frame)
+        except OSError as error:
+            cause = f"GOOSE cannot be sent on {self._settings.interface or self._settings.send_to}: {error.strerror}"
+        if self._repeat:
+            self._repeat.cancel()
+        wait_s = sending.repeat_after_ms / 1000
+        self._repeat = self._loop.call_later(wait_s, lambda: self._send(self._publication.repeat()))
+        self._alarm("goose_unsent", cause, "GOOSE is being sent again")
+
+    def _alarm(self, reason: str, cause: str | None, ended: str) -> None:
+        if (cause is not None) != (reason in self._raised):
+            self._raised ^= {reason}
+            # Later, so that no output hears the alarm before the trip that it is about.
+            self._loop.call_soon(self._notify, Notice(reason, cause is not None, cause or ended))
