@@ -10,7 +10,7 @@ import numpy as np
 from wabp.config import Setup
 from wabp.errors import InputError, nearest_name
 from wabp.simulate.actions import ALWAYS, Action, Compensate, Connect, Misread, Outage, Scenario, Swing, Switch
-from wabp.simulate.faults import ends_of, switch_branch
+from wabp.simulate.faults import compensator_rating_mvar, ends_of, switch_branch
 
 _T = TypeVar("_T")
 
@@ -80,7 +80,7 @@ class _Draw:
     def compensator_step(self) -> list[Action]:
         lines = [line.id for line in self.grid.lines if line.shunt_compensator_km is not None]
         line = self.where("line with a compensator", lines)
-        mvar = self.grid.bus[self.grid.line[line].from_bus].vn_kv ** 2 / 1200 * self.one_of([1, -1])
+        mvar = compensator_rating_mvar(self.grid, line) * self.one_of([1, -1])
         return [Compensate(ALWAYS, line, mvar * self.random.random()), Compensate(self.at_s, line, -mvar)]
 
     def vt_failure(self) -> list[Action]:

@@ -11,7 +11,7 @@ from wabp.errors import InputError
 from wabp.events import FaultType
 from wabp.grid.model import End, Grid
 from wabp.simulate.actions import ALWAYS, Compensate, Fault, Scenario, Switch
-from wabp.simulate.truth import breakers_at
+from wabp.simulate.truth import breakers_at, stage_delay_s
 
 Outcome: TypeAlias = Literal["cleared", "relay-failure", "breaker-failure", "uncleared"]
 Response: TypeAlias = Literal["holds", "saturates", "blocks", "injects"]
@@ -32,8 +32,7 @@ def fault_case(
     """
     grid, protection = setup.grid, setup.config.protection
     ends = breakers_at(grid, fault.place) if fault.on_bus else ends_of(grid, fault.place)
-    first_s = fault.at_s + protection.trip_delay_ms / 1000 + _BACKUP_CLEARING_S
-    second_s = first_s + protection.breaker_failure_ms / 1000
+    first_s, second_s = (fault.at_s + stage_delay_s(protection, stage) + _BACKUP_CLEARING_S for stage in (1, 2))
     opening_s = dict.fromkeys(ends, fault.at_s + clear_s)
     if outcome == "uncleared":
         opening_s = {}
@@ -68,12 +67,22 @@ def compensator(
     return Scenario((Compensate(ALWAYS, line, before_mvar), change), 0)
 
 
+def compensator_rating_mvar(grid: Grid, line: str) -> float:
+    """A usual size, since a grid file gives none: 100 Mvar at 345 kV, in proportion to the voltage squared."""
+    return 100 * (grid.bus[grid.line[line].from_bus].vn_kv / 345) ** 2
+
+
 def evolving(
-    setup: Setup, fault: Fault, kind: FaultType, after_s: float = 0.05, outcome: Outcome = "relay-failure"
+    setup: Setup,
+    fault: Fault,
+    kind: FaultType,
+    after_s: float = 0.05,
+    outcome: Outcome = "relay-failure",
+    failed_bus: str | None = None,
 ) -> Scenario:
     """The fault becomes one of another type. The timers run from its start."""
     later = replace(fault, at_s=fault.at_s + after_s, kind=kind)
-    return fault_case(setup, replace(fault, until_s=later.at_s), outcome).plus(later)
+    return fault_case(setup, replace(fault, until_s=later.at_s), outcome, failed_bus).plus(later)
 
 
 def spreading(setup: Setup, fault: Fault, second: Fault, outcome: Outcome = "relay-failure") -> Scenario:
@@ -116,11 +125,15 @@ def weak_infeed(setup: Setup, fault: Fault, outcome: Outcome = "relay-failure", 
 
 def current_reversal(setup: Setup, fault: Fault, outcome: Outcome = "cleared") -> Scenario:
     """On one of two parallel lines the nearer end opens first, which turns the sound line's current round."""
-    grid = setup.grid
-    near, far = ends_of(grid, fault.place)[:: 1 if fault.distance <= 0.5 else -1]
-    if sum(far[0] in branch.buses for branch in grid.branches_at[near[0]] if branch.in_service) < 2:
+    near, far = ends_of(setup.grid, fault.place)[:: 1 if fault.distance <= 0.5 else -1]
+    if not has_parallel(setup.grid, fault.place):
         raise InputError(f"no branch in service runs parallel to '{fault.place}'")
     return fault_case(setup, fault, outcome, far[0], clear_s=0.11).plus(Switch(fault.at_s + 0.06, *near))
+
+
+def has_parallel(grid: Grid, line: str) -> bool:
+    near, far = grid.line[line].buses
+    return any(far in branch.buses and branch.in_service and branch.id != line for branch in grid.branches_at[near])
 
 
 def with_parallel_line(grid: Grid, line: str) -> Grid:

@@ -52,8 +52,7 @@ def episodes(circuit: Circuit, states: list[tuple[float, Solution]], protection:
             faults = tuple(dict.fromkeys(fault for index in indices for fault in fed[index]))
             line = place if place in grid.line and not on_bus else None
             trips = {}
-            first_s = start_s + protection.trip_delay_ms / 1000
-            second_s = first_s + protection.breaker_failure_ms / 1000
+            first_s, second_s = (start_s + stage_delay_s(protection, stage) for stage in (1, 2))
             if line and end_s > first_s:
                 trips[1] = frozenset((bus, line) for bus in grid.line[line].buses)
             if line and end_s > second_s:
@@ -64,6 +63,11 @@ def episodes(circuit: Circuit, states: list[tuple[float, Solution]], protection:
             peak_amps = max(size for index in indices for size in fed[index].values())
             found.append(Episode(faults, start_s, end_s, line, peak_amps, trips))
     return sorted(found, key=lambda episode: episode.start_s)
+
+
+def stage_delay_s(protection: Protection, stage: int) -> float:
+    """From inception to a trip."""
+    return (protection.trip_delay_ms + (stage - 1) * protection.breaker_failure_ms) / 1000
 
 
 def breakers_at(grid: Grid, bus: str) -> list[End]:

@@ -1,0 +1,134 @@
+"""A simulation's truth in words, alone or beside what the engine made of it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from wabp.events import BusCandidate, Candidate, Cleared, Event, LineCandidate, Location, Trip
+from wabp.grid.model import End
+from wabp.simulate import (
+    ALWAYS,
+    NEVER,
+    Action,
+    Compensate,
+    Connect,
+    Episode,
+    Fault,
+    Misread,
+    Outage,
+    Simulation,
+    Swing,
+    Switch,
+)
+from wabp.simulate.truth import stage_delay_s
+from wabp.study.verdict import events_of, final_location
+
+_NOTHING = "-"
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def describe_run(run: Simulation) -> Iterator[str]:
+    """The timeline, with the trips that are due."""
+    protection = run.metering.setup.config.protection
+    rows = [(action.at_s, _action(action)) for action in run.scenario.actions]
+    for episode in run.truth:
+        for stage, ends in episode.trips.items():
+            due_s = episode.start_s + stage_delay_s(protection, stage)
+            rows.append((due_s, f"stage {stage} is due: {_breakers(ends)}"))
+        rows.append((episode.end_s, f"fault current ends; it reached {episode.peak_amps / 1000:.1f} kA"))
+    for time_s, words in sorted(rows, key=lambda row: row[0]):
+        if time_s < run.scenario.duration_s:
+            yield f"{'before' if time_s == ALWAYS else f'{time_s:.3f} s':>9}  {printable(words)}"
+    if not run.truth and any(isinstance(action, Fault) for action in run.scenario.actions):
+        yield "No fault current flows: the place is dead or unearthed, or the resistance is very high."
+
+
+def _action(action: Action) -> str:
+    match action:
+        case Fault():
+            where = f"at bus {action.place}" if action.on_bus else f"at {100 * action.distance:g} % of {action.place}"
+            return f"{action.kind} fault of {action.resistance_ohm:g} ohm {where}"
+        case Switch():
+            poles = "" if action.phases == "ABC" else f" (pole {action.phases})"
+            return f"{action.branch} {'closes' if action.closed else 'opens'} at bus {action.bus}{poles}"
+        case Connect():
+            return f"bus {action.bus} takes a further {action.p_mw:.0f} MW and {action.q_mvar:.0f} Mvar"
+        case Compensate():
+            kind = "a constant current" if action.constant_current else "a susceptance"
+            return f"the compensator on {action.line} is {kind} of {action.q_mvar:.0f} Mvar"
+        case Swing(slip_hz=0):
+            return (
+                f"{', '.join(action.sources)} swings by {action.amplitude_deg:.0f} degrees at {action.swing_hz:.1f} Hz"
+            )
+        case Swing():
+            return f"{', '.join(action.sources)} slips poles at {action.slip_hz:.1f} Hz"
+        case Misread():
+            what = f"current {action.branch}" if action.branch else action.channel.replace("all", "phasors")
+            return f"{action.device} reads its {what} times " + ", ".join(f"{gain:.3g}" for gain in action.gains)
+        case Outage():
+            return f"the data of {action.device} is {action.kind}"
+
+
+def print_comparison(run: Simulation, episode: Episode, title: str, events: Sequence[Event]) -> None:
+    """One fault on a line beside the events about it."""
+    events, fault = events_of(run, episode, events), episode.fault
+    length_km = run.metering.setup.grid.line[fault.place].length_km
+    found = _found(location) if (location := final_location(run, episode, events)) else {"line": "not found"}
+    for event in events:
+        if isinstance(event, Cleared):
+            found["fault current"] = f"{event.duration_ms:.0f} ms"
+        elif isinstance(event, Trip):
+            after_ms = (event.time_ns - run.time_ns(episode.start_s)) / 1e6
+            ends = [(breaker.bus, breaker.branch) for breaker in event.breakers]
+            found[f"stage {event.stage} trip"] = f"{_breakers(ends)}, after {after_ms:.0f} ms"
+    truth = {
+        "line": fault.place,
+        "distance": f"{100 * fault.distance:.2f} %, {fault.distance * length_km:.2f} km",
+        "type": fault.kind,
+        "resistance": f"{fault.resistance_ohm:.1f} ohm",
+    }
+    if episode.end_s != NEVER:
+        truth["fault current"] = f"{1000 * (episode.end_s - episode.start_s):.0f} ms"
+        truth |= {f"stage {stage} trip": _breakers(episode.trips.get(stage, ())) or "none due" for stage in (1, 2)}
+    table = Table("", "truth", "wabp", box=box.SIMPLE_HEAD)
+    for key in truth | found:
+        absent = "none" if key.endswith("trip") else _NOTHING
+        table.add_row(key, Text(printable(truth.get(key, ""))), Text(printable(found.get(key, absent))))
+    Console().print(Text(title, "bold"), table)
+
+
+def _found(location: Location) -> dict[str, str]:
+    found = {"line": location.line or "one of " + ", ".join(map(_candidate, location.candidates))}
+    if location.distance is not None and location.interval is not None:
+        found["distance"] = f"{100 * location.distance:.2f} %, {location.distance_km:.2f} km"
+        found["distance"] += " (within {:.2f} to {:.2f} %)".format(*(100 * end for end in location.interval))
+    if location.fault_type:
+        found["type"] = location.fault_type
+    if location.resistance_ohm is not None:
+        found["resistance"] = f"{location.resistance_ohm:.1f} ohm"
+    found["method"] = location.method
+    if section := location.compensation:
+        indices = f"{section.from_index_deg:.0f} and {section.to_index_deg:.0f} degrees"
+        found["section"] = f"at the '{section.section}' end; angle indices {indices}"
+    if location.dropped:
+        names = (f"{c.device} {f'current {c.branch}' if c.branch else 'voltage'}" for c in location.dropped)
+        found["dropped"] = ", ".join(names)
+    if location.corrected:
+        found["corrected"] = ", ".join(f"{constant.key} {constant.value:.4g}" for constant in location.corrected)
+    return found
+
+
+def _candidate(candidate: Candidate) -> str:
+    if isinstance(candidate, LineCandidate):
+        return f"{candidate.line} at {100 * candidate.distance:.1f} %"
+    return f"bus {candidate.bus}" if isinstance(candidate, BusCandidate) else candidate.transformer
+
+
+def _breakers(ends: Iterable[End]) -> str:
+    return ", ".join(f"{branch} at {bus}" for bus, branch in sorted(ends))

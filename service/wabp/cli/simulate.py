@@ -1,0 +1,164 @@
+"""`wabp simulate`."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, get_args
+
+import click
+
+from wabp.cli.comparison import describe_run
+from wabp.config import Setup, load_setup
+from wabp.errors import InputError, nearest_name
+from wabp.events import FaultType
+from wabp.measure.metering import Metering
+from wabp.simulate import DISTURBANCES, START_NS, Fault, Outcome, Scenario, Simulator, disturbance
+from wabp.simulate.catalogue import FAULT_SCENARIOS, FaultRequest, fault_scenario
+from wabp.simulate.faults import Response
+from wabp.simulate.formats import FORMATS, format_of, write_recording
+from wabp.timestamps import SECOND_NS, from_iso, to_iso
+
+_MAX_DURATION_S = 3600
+_MAX_PHASORS = 20_000_000  # frames times channels, which are held in memory
+_PLACES = ("line", "bus", "transformer", "source", "device")
+_FAULT_ONLY = ("kind", "distance", "ohm", "outcome", "failed_bus", "other_line", "becomes", "compensator")
+_TYPES = click.Choice(get_args(FaultType))
+
+
+class _Number(click.FloatRange):
+    """A range that also keeps NaN out."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):
+            self.fail("nan is not a number", param, ctx)
+        return number
+
+
+def _start_ns(_context: click.Context, _option: click.Parameter, text: str) -> int:
+    try:
+        start_ns = from_iso(text)
+    except ValueError:
+        raise click.BadParameter("expected an ISO 8601 time, such as 2026-01-01T12:00:00Z") from None
+    if not 0 <= start_ns < (2**32 - _MAX_DURATION_S) * SECOND_NS:
+        raise click.BadParameter("a C37.118 stamp holds the years from 1970 to 2105")
+    return start_ns
+
+
+@click.command(
+    context_settings={"show_default": True},
+    epilog=f"With a fault: {', '.join(FAULT_SCENARIOS)}.\n\nWith none: {', '.join(DISTURBANCES)}.",
+)
+@click.argument("config", type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    "outputs",
+    type=click.Path(path_type=Path),
+    required=True,
+    multiple=True,
+    help="The recording to write. Repeat it for several formats.",
+)
+@click.option("--format", "format_name", type=click.Choice(list(FORMATS)), help="By default, from the output's suffix.")
+@click.option("--scenario", "name", default="fault", metavar="NAME", help="What happens: see the lists below.")
+@click.option("--line", metavar="ID", help="Where the fault or the switching is.")
+@click.option("--bus", metavar="ID", help="For a bus fault, a load step or a capacitor.")
+@click.option("--transformer", metavar="ID", help="For a transformer fault.")
+@click.option("--source", metavar="ID", help="The source that swings or is lost.")
+@click.option("--device", metavar="NAME", help="The device that fails.")
+@click.option("--type", "kind", type=_TYPES, default="AG", help="The fault's type.")
+@click.option("--distance", type=_Number(0, 1), default=0.5, help="From the line's from_bus.")
+@click.option("--ohm", type=_Number(0, 1e6), default=1.0, help="The fault's resistance.")
+@click.option("--outcome", type=click.Choice(get_args(Outcome)), default="cleared", help="What protection does.")
+@click.option("--failed-bus", metavar="ID", help="The end whose relay or breaker fails.")
+@click.option("--other-line", metavar="ID", help="Where the earlier of two faults is; by default a neighbour.")
+@click.option("--becomes", type=_TYPES, help="The type that an evolving fault takes; by default one more phase.")
+@click.option(
+    "--compensator", type=click.Choice(get_args(Response)), default="holds", help="What a shunt compensator does."
+)
+@click.option(
+    "--at", "at_s", type=_Number(0.05, _MAX_DURATION_S / 2), default=0.3, help="Seconds before anything happens."
+)
+@click.option("--duration", "duration_s", type=_Number(0.1, _MAX_DURATION_S), help="Seconds in all; by default enough.")
+@click.option(
+    "--start", "start_ns", metavar="TIME", default=to_iso(START_NS), callback=_start_ns, help="The first stamp."
+)
+@click.option("--rate", "rate_hz", type=click.IntRange(10, 240), help="Frames a second; by default one a cycle.")
+@click.option(
+    "--off-nominal", "off_nominal_hz", type=_Number(-2, 2), help="The system's frequency less nominal, in Hz."
+)
+@click.option("--field", is_flag=True, help="Add errors of model and instruments, noise and absent blocks.")
+@click.option("--seed", type=click.IntRange(min=0), default=1, help="Of the field errors, and a disturbance's size.")
+def command(config: Path, outputs: tuple[Path, ...], format_name: str | None, name: str, **options: Any) -> None:
+    """Write a recording of a fault or a disturbance, as CONFIG's devices would see it.
+
+    \b
+    wabp simulate config.yaml -o case.c37 --line 10-13 --distance 0.65 --outcome breaker-failure
+    wabp simulate config.yaml -o swing.c37 --scenario swing --source G32
+    """
+    _known("scenario", name, [*FAULT_SCENARIOS, *DISTURBANCES])
+    formats = [format_name or format_of(output) for output in outputs]
+    setup = load_setup(config)
+    for output in outputs:
+        if output.resolve() in (config.resolve(), (setup.folder / setup.config.grid).resolve()):
+            raise InputError(f"{output}: this is an input, and would be overwritten")
+    scenario = _disturbance(setup, name, options) if name in DISTURBANCES else _fault(setup, name, options)
+    scenario = replace(
+        scenario, **{key: options[key] for key in ("duration_s", "off_nominal_hz") if options[key] is not None}
+    )
+    metering = Metering(setup)
+    if scenario.duration_s * (options["rate_hz"] or setup.grid.frequency_hz) * 3 * len(metering.points) > _MAX_PHASORS:
+        raise InputError(f"over the limit of {_MAX_PHASORS:,} phasors in one recording: shorten it, or lower --rate")
+    run = Simulator(metering, options["seed"] if options["field"] else None).run(scenario, options["start_ns"])
+    written = [
+        path for pair in zip(formats, outputs, strict=True) for path in write_recording(run, *pair, options["rate_hz"])
+    ]
+    click.echo("\n".join([*describe_run(run), *(f"Wrote {path}" for path in written)]))
+
+
+def _disturbance(setup: Setup, name: str, options: dict[str, Any]) -> Scenario:
+    context = click.get_current_context()
+    for option in context.command.params:
+        if (
+            option.name in _FAULT_ONLY
+            and context.get_parameter_source(option.name) != click.core.ParameterSource.DEFAULT
+        ):
+            raise InputError(f"{option.opts[0]} has no effect: the scenario '{name}' has no fault")
+    places = [options[key] for key in _PLACES if options[key] is not None]
+    if len(places) > 1:
+        raise InputError(f"the scenario '{name}' takes one place at most")
+    return disturbance(setup, name, places[0] if places else None, options["at_s"], options["seed"])
+
+
+def _fault(setup: Setup, name: str, options: dict[str, Any]) -> Scenario:
+    grid = setup.grid
+    ids = {
+        "line": [line.id for line in grid.lines if line.in_service],
+        "bus": list(grid.bus),
+        "transformer": [transformer.id for transformer in grid.transformers if transformer.in_service],
+    }
+    given = [key for key in ids if options[key] is not None]
+    if len(given) != 1:
+        raise InputError("say where the fault is, with one of --line, --bus and --transformer")
+    users = {
+        "device": (),
+        "source": ("during-swing",),
+        "becomes": ("evolving",),
+        "other_line": ("spreading", "second-fault"),
+    }
+    for key, scenarios in users.items():
+        if options[key] is not None and name not in scenarios:
+            raise InputError(f"--{key.replace('_', '-')} has no effect in the scenario '{name}'")
+    on_bus, place = given[0] == "bus", options[given[0]]
+    _known(given[0] if on_bus else f"{given[0]} in service", place, ids[given[0]])
+    _known(f"end of {place} at bus", options["failed_bus"], [place] if on_bus else grid.branch[place].buses)
+    _known("line in service", options["other_line"], ids["line"])
+    _known("source in service", options["source"], [source.id for source in grid.sources if source.in_service])
+    fault = Fault(options["at_s"], place, options["kind"], options["distance"], options["ohm"], on_bus=on_bus)
+    choices = (options[key] for key in ("outcome", "failed_bus", "compensator", "other_line", "becomes", "source"))
+    return fault_scenario(setup, name, FaultRequest(fault, *choices))
+
+
+def _known(what: str, name: str | None, valid: Iterable[str]) -> None:
+    if name is not None and name not in valid:
+        raise InputError(f"no {what} '{name}'; {nearest_name(name, valid)}")

@@ -1,0 +1,123 @@
+"""The built-in examples: a metered grid, and a recording of some faults on it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from wabp.errors import InputError
+from wabp.examples import GRIDS, SIX_STATIONS, every_branch_at, every_line_end, example_grid, pmu_devices, pmu_setup
+from wabp.measure.metering import Metering
+from wabp.simulate import ALWAYS, Compensate, Fault, Misread, Scenario, Simulation, Simulator, Switch, fault_case
+from wabp.simulate.faults import compensator
+from wabp.simulate.formats import write_recording
+
+_FIELD_SEED = 1
+_RESTORED_AFTER_S = 1.2
+
+
+@dataclass(frozen=True)
+class Example:
+    summary: str
+    grid: str  # the name of a built-in one
+    keys: dict[str, Any]  # of its config file, but for `grid`
+    run: Simulation
+    titles: Sequence[str]  # one for each episode of the run's truth
+    format: str = "c37"
+
+    def write(self, folder: Path, **more_keys: Any) -> tuple[Path, list[Path]]:
+        """The config, with its grid beside it, and the recordings. A file that the user has changed is kept."""
+        keys = {"grid": "grid.yaml"} | self.keys | more_keys
+        config = f"# {self.summary}\n" + yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, width=120)
+        texts = {
+            folder / "config.yaml": config.encode(),
+            folder / "grid.yaml": (GRIDS / f"{self.grid}.yaml").read_bytes(),
+        }
+        try:
+            for path, text in texts.items():
+                if path.exists() and path.read_bytes() != text:
+                    raise InputError(f"{path}: already there, and not this example's; choose another folder")
+            folder.mkdir(parents=True, exist_ok=True)
+            for path, text in texts.items():
+                path.write_bytes(text)
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}") from None
+        output = folder / "faults.c37" if self.format == "c37" else folder
+        return folder / "config.yaml", write_recording(self.run, self.format, output)
+
+
+def _then_restored(case: Scenario) -> Scenario:
+    """The fault goes, and every breaker that opened for it closes again."""
+    fault, *others = case.actions
+    assert isinstance(fault, Fault)
+    restored_s = fault.at_s + _RESTORED_AFTER_S
+    closing = [replace(action, at_s=restored_s, closed=True) for action in others if isinstance(action, Switch)]
+    return replace(case, actions=(replace(fault, until_s=restored_s), *others, *closing))
+
+
+def _six_stations() -> Example:
+    setup = pmu_setup(example_grid("ieee39"), SIX_STATIONS)
+    cases = {
+        "The case of Chavez et al., 35 % from bus 13; the line's relays fail": fault_case(
+            setup, Fault(1.504, "10-13", "AG", 0.65, 1), "relay-failure"
+        ),
+        "Primary protection clears the fault in time": fault_case(setup, Fault(4.007, "21-22", "BC", 0.4, 2)),
+        "The breaker at bus 4 fails": fault_case(setup, Fault(6.511, "3-4", "CAG", 0.7, 15), "breaker-failure", "4"),
+    }
+    # It ends as it began, on a whole second and at nominal frequency, so it can be replayed in a loop.
+    scenario = Scenario(duration_s=9).plus(*map(_then_restored, cases.values()))
+    run = Simulator(Metering(setup), _FIELD_SEED).run(scenario)
+    summary = "The IEEE 39-bus grid with PMUs at six stations, and ordinary errors of model and instruments."
+    return Example(summary, "ieee39", {"devices": pmu_devices(SIX_STATIONS)}, run, list(cases))
+
+
+def _compensated() -> Example:
+    grid = example_grid("compensated")
+    setup = pmu_setup(grid, metered := every_line_end(grid))
+    first, second = Fault(0.504, "H-Q", "AG", 0.2, 25), Fault(3.009, "H-Q", "BC", 0.8, 5)
+    cases = {
+        "Before the compensator, an SVC that goes to its limit": _then_restored(fault_case(setup, first)).plus(
+            compensator("H-Q", first.at_s, "saturates"), Compensate(first.at_s + _RESTORED_AFTER_S, "H-Q", -50)
+        ),
+        "Beyond it, as a STATCOM injects its rated current; the relays fail": fault_case(
+            setup, second, "relay-failure"
+        ).plus(compensator("H-Q", second.at_s, "injects")),
+    }
+    run = Simulator(Metering(setup)).run(Scenario(off_nominal_hz=0.02).plus(*cases.values()))
+    summary = "A 300 km line with a shunt compensator half-way, exact PMUs at its ends, and none at the compensator."
+    return Example(summary, "compensated", {"devices": pmu_devices(metered)}, run, list(cases))
+
+
+def _sparse(name: str, buses: Sequence[str], fault: Fault, errors: Mapping[tuple[str, str], float]) -> Example:
+    """The cases of Mortazavi et al.: few PMUs, some currents that read high, and a wrong reactance."""
+    grid = example_grid(name)
+    metered = every_branch_at(grid, buses)
+    keys = {"devices": pmu_devices(metered)}
+    setup = pmu_setup(grid, metered)
+    wrong = grid.line[fault.place].model_copy(update={"x_ohm_per_km": 1.15 * grid.line[fault.place].x_ohm_per_km})
+    actual = grid.changed(lines=[wrong if line.id == wrong.id else line for line in grid.lines])
+    lies = [Misread(ALWAYS, f"BUS{bus}", (1 + p / 100,) * 3, "currents", branch) for (bus, branch), p in errors.items()]
+    run = Simulator(Metering(setup), actual=actual).run(
+        fault_case(setup, fault).plus(*lies).changed(off_nominal_hz=0.02)
+    )
+    summary = f"The IEEE {len(grid.buses)}-bus grid with PMUs at buses {', '.join(buses)}."
+    high = " and ".join(f"{branch} at bus {bus} by {percent:g} %" for (bus, branch), percent in errors.items())
+    title = f"x_ohm_per_km is really {wrong.x_ohm_per_km:.4g}, 15 % above the file's. Currents read high: {high}"
+    return Example(summary, name, keys, run, [title])
+
+
+EXAMPLES: dict[str, Callable[[], Example]] = {
+    "six-stations": _six_stations,
+    "compensated": _compensated,
+    "sparse14": lambda: _sparse(
+        "ieee14", ["2", "6"], Fault(0.304, "3-4", "AG", 0.45, 10), {("2", "2-4"): 5, ("6", "6-11"): 8}
+    ),
+    "sparse57": lambda: _sparse(
+        "ieee57",
+        ["6", "9", "13", "33", "38"],
+        Fault(0.304, "54-55", "AG", 0.3, 10),
+        {("9", "9-10"): 5, ("13", "13-14"): 8},
+    ),
+}

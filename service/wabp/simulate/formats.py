@@ -1,0 +1,58 @@
+"""The kinds of recording that a simulation can be written as."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from gridwire.capture import PcapWriter
+from wabp.errors import InputError
+from wabp.simulate.process_bus import merging_units, process_bus_frames
+from wabp.simulate.simulator import Simulation
+from wabp.simulate.stream import stream_frames
+
+
+class Format(NamedTuple):
+    suffix: str | None  # of an output's name, where that tells the format
+    write: Callable[[Simulation, Path, float | None], list[Path]]  # given the PMUs' rate; returns the files written
+
+
+def _write_c37(run: Simulation, path: Path, rate_hz: float | None) -> list[Path]:
+    pmus = sorted(set(range(len(run.metering.devices))) - set(merging_units(run)))
+    if not pmus:
+        raise InputError(f"{path}: every device in the config is a merging unit; write a .pcap")
+    frames = stream_frames(run, rate_hz, pmus)
+    with path.open("wb") as file:
+        file.writelines(frames)
+    return [path]
+
+
+def _write_pcap(run: Simulation, path: Path, _rate_hz: float | None) -> list[Path]:
+    if not (units := merging_units(run)):
+        raise InputError(f"{path}: no device in the config is a merging unit; give those that are the key `sv: {{}}`")
+    frames = process_bus_frames(run, units)
+    with path.open("wb") as file:
+        capture = PcapWriter(file)
+        for time_ns, frame in frames:
+            capture.write(time_ns, frame)
+    return [path]
+
+
+FORMATS = {
+    "c37": Format(".c37", _write_c37),
+    "pcap": Format(".pcap", _write_pcap),
+}
+
+
+def format_of(path: Path) -> str:
+    for name, known in FORMATS.items():
+        if path.suffix.lower() == known.suffix:
+            return name
+    suffixes = " or ".join(known.suffix for known in FORMATS.values() if known.suffix)
+    raise InputError(f"{path}: the name does not tell the format; end it in {suffixes}, or give --format")
+
+
+def write_recording(run: Simulation, format_name: str, path: Path, rate_hz: float | None = None) -> list[Path]:
+    try:
+        return FORMATS[format_name].write(run, path, rate_hz)
+    except OSError as error:
+        raise InputError(f"{error.filename or path}: {error.strerror}") from None

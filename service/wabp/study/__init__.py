@@ -1,0 +1,1 @@
+"""Campaigns of simulated faults and disturbances through the engine, judged against the truth."""

@@ -1,0 +1,148 @@
+"""Draws the cases of a study, and plays them through the engine on all cores."""
+
+import multiprocessing
+import signal
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from typing import get_args
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from wabp.config import Setup
+from wabp.errors import InputError
+from wabp.events import Event, FaultType
+from wabp.measure.metering import Metering
+from wabp.protect.engine import Engine
+from wabp.simulate import DISTURBANCES, Fault, Outcome, Scenario, Simulation, Simulator, disturbance
+from wabp.simulate.catalogue import FaultRequest, fault_scenario
+from wabp.simulate.faults import Response, has_parallel
+from wabp.study.verdict import Verdict, judge
+
+_OUTCOMES: tuple[Outcome, ...] = ("cleared", "relay-failure", "breaker-failure")
+_MAX_GROUND_OHM = 100
+_MAX_PHASE_OHM = 10
+_WITHIN_REACH = 2 / 3  # of a resistive reach that is set lower than those
+_INCEPTION_S = 0.3
+
+
+@dataclass(frozen=True)
+class Plan:
+    faults: int = 900
+    disturbances: int = 150
+    seed: int = 1
+    scenario: str = "fault"
+    lines: tuple[str, ...] = ()  # all in service, if none is given
+    field_errors: bool = True
+    rate_hz: float | None = None
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str  # of a fault scenario or a disturbance
+    seed: int  # of its field errors, and of a disturbance's place and size
+    request: FaultRequest | None  # None for a disturbance
+    scenario: Scenario
+
+
+@dataclass(frozen=True)
+class Result:
+    case: Case
+    fed: bool  # whether any fault current flowed
+    verdict: Verdict
+
+
+def draw_cases(setup: Setup, plan: Plan) -> list[Case]:
+    """Faults go round the lines and types in turn. A longer campaign starts with the cases of a shorter one."""
+    lines = plan.lines or [line.id for line in setup.grid.lines if line.in_service]
+    if plan.scenario == "parallel-lines":
+        lines = [line for line in lines if has_parallel(setup.grid, line)]
+    if plan.faults and not lines:
+        raise InputError(f"{setup.config.grid}: no line in service suits the scenario '{plan.scenario}'")
+    cases = [_fault_case(setup, plan, lines, number) for number in range(plan.faults)]
+    names = [name for name in DISTURBANCES if _is_possible(setup, name)]
+    for number in range(plan.disturbances):
+        seed = int(np.random.default_rng([plan.seed, 1, number]).integers(2**31))
+        name = names[number % len(names)]
+        cases.append(Case(name, seed, None, disturbance(setup, name, at_s=_INCEPTION_S, seed=seed)))
+    return cases
+
+
+def _fault_case(setup: Setup, plan: Plan, lines: Sequence[str], number: int) -> Case:
+    random = np.random.default_rng([plan.seed, 0, number])
+    protection, kinds = setup.config.protection, get_args(FaultType)
+    line = setup.grid.line[lines[number % len(lines)]]
+    kind = kinds[sum(divmod(number, len(lines))) % len(kinds)]
+    most_ohm = min(_MAX_PHASE_OHM, _WITHIN_REACH * protection.max_phase_fault_ohm)
+    if kind.endswith("G"):
+        most_ohm = min(_MAX_GROUND_OHM, _WITHIN_REACH * protection.max_ground_fault_ohm)
+    at_s, distance, ohm = random.uniform([_INCEPTION_S, 0.02, 0], [_INCEPTION_S + 0.02, 0.98, most_ohm]).tolist()
+    request = FaultRequest(
+        Fault(round(at_s, 4), line.id, kind, round(distance, 4), round(ohm, 1)),
+        _OUTCOMES[random.integers(len(_OUTCOMES))],
+        line.buses[random.integers(2)],
+        get_args(Response)[random.integers(len(get_args(Response)))],
+    )
+    scenario = replace(
+        fault_scenario(setup, plan.scenario, request), off_nominal_hz=round(random.uniform(-0.05, 0.05), 3)
+    )
+    return Case(plan.scenario, int(random.integers(2**31)), request, scenario)
+
+
+def _is_possible(setup: Setup, name: str) -> bool:
+    try:
+        disturbance(setup, name)
+    except InputError:
+        return False
+    return True
+
+
+def engine_events(run: Simulation, rate_hz: float | None = None) -> list[Event]:
+    """What a fresh engine makes of a simulation."""
+    events: list[Event] = []
+    engine = Engine(run.metering, events.append)
+    for snapshot in run.snapshots(rate_hz):
+        engine.step(snapshot)
+    engine.finish()
+    return events
+
+
+def play_all(setup: Setup, plan: Plan, cases: Sequence[Case], jobs: int) -> Iterator[Result]:
+    """In the cases' order. Each case has an engine of its own, so the results do not depend on `jobs`."""
+    player = _Player(setup, plan)  # made here too, so that a grid that cannot be simulated is refused at once
+    if min(jobs, len(cases)) <= 1:
+        yield from map(player.play, cases)
+        return
+    pool = ProcessPoolExecutor(
+        min(jobs, len(cases)), multiprocessing.get_context("spawn"), _start_worker, (setup, plan)
+    )
+    try:
+        yield from pool.map(_play_in_worker, cases)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _Player:
+    def __init__(self, setup: Setup, plan: Plan) -> None:
+        self._plan = plan
+        self._exact = Simulator(Metering(setup))
+
+    def play(self, case: Case) -> Result:
+        simulator = Simulator(self._exact.metering, case.seed) if self._plan.field_errors else self._exact
+        run = simulator.run(case.scenario)
+        return Result(case, bool(run.truth), judge(run, engine_events(run, self._plan.rate_hz)))
+
+
+_worker: _Player
+
+
+def _start_worker(setup: Setup, plan: Plan) -> None:
+    global _worker
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
+    threadpool_limits(1)
+    _worker = _Player(setup, plan)
+
+
+def _play_in_worker(case: Case) -> Result:
+    return _worker.play(case)

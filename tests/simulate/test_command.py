@@ -1,0 +1,129 @@
+import subprocess
+
+import numpy as np
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from gridwire.c37118 import Framer, FrameType, Layout, decode_config
+from support.system import need_tool, run_wabp
+from wabp.cli.simulate import command
+from wabp.errors import InputError
+from wabp.examples import every_line_end, example_grid, pmu_devices, pmu_setup
+from wabp.measure.metering import Metering
+from wabp.simulate import DISTURBANCES, START_NS, Fault, Scenario, Simulator, with_parallel_line
+from wabp.simulate.catalogue import FAULT_SCENARIOS
+from wabp.simulate.stream import stream_bytes
+
+GRID = with_parallel_line(example_grid("ieee14"), "4-5")
+GRID_TEXT = GRID.model_dump_json(exclude_defaults=True)
+DEVICES = pmu_devices({"4": ["4-5", "3-4"], "6": ["6-11"]})
+
+
+@pytest.fixture
+def simulate(tmp_path):
+    (tmp_path / "grid.yaml").write_text(GRID_TEXT)
+
+    def run(*arguments, devices=DEVICES):
+        config = tmp_path / "config.yaml"
+        config.write_text(yaml.safe_dump({"grid": "grid.yaml", "devices": devices}))
+        arguments = [str(config), "-o", str(tmp_path / "case.c37"), *arguments]
+        result = CliRunner().invoke(command, arguments, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return decoded((tmp_path / "case.c37").read_bytes())
+
+    return run
+
+
+def decoded(stream):
+    """The data frames of each IDCODE."""
+    layouts, data = {}, {}
+    for frame in Framer().feed(stream):
+        if frame.kind == FrameType.DATA:
+            data.setdefault(frame.idcode, []).append(layouts[frame.idcode].decode(frame))
+        else:
+            layouts[frame.idcode] = Layout(decode_config(frame))
+    return data
+
+
+@pytest.mark.parametrize("name", [*FAULT_SCENARIOS, *sorted(DISTURBANCES.keys() - {"compensator-step"})])
+def test_every_scenario_is_written(simulate, name):
+    place = ["--line", "4-5"] if name in FAULT_SCENARIOS else []
+    frames = simulate("--scenario", name, "--field", "--rate", "30", *place)[1]
+    assert frames[0].time_ns == START_NS
+    assert frames[30].time_ns == START_NS + 10**9
+    assert np.nanmedian(np.abs([frame.phasors()[0] for frame in frames[:5]])) == pytest.approx(80e3, rel=0.1)
+
+
+def test_channels_add_up_to_the_configs_currents(simulate):
+    device = DEVICES[0] | {
+        "voltage": "V1",
+        "currents": {"4-5": [["A1", "AM"], ["B1", "BM"], ["C1", "CM"]], "3-4": [["A2", "AM"], "B2", "C2"]},
+        "reversed_currents": ["3-4"],
+        "breakers": {"3-4": "CB2", "4-5": "CB1"},
+    }
+    frames = simulate("--line", "4-5", devices=[device])[1]
+    station = frames[0].layout.config.stations[0]
+    value = dict(zip([channel.name for channel in station.phasors], frames[0].phasors(), strict=True))
+    true = Simulator(Metering(pmu_setup(GRID, {"4": ["4-5", "3-4"]}))).steady()[:, 0]
+    np.testing.assert_allclose([value["V1"], value["A1"] + value["AM"], -value["A2"] - value["AM"]], true, 1e-5)
+    assert station.digitals[0].names[:2] == ("CB2", "CB1")
+    assert (frames[0].digitals()[0], frames[-1].digitals()[0]) == (0b11, 0b01)
+
+
+def test_another_clock_or_a_long_name_gets_its_own_stream_and_a_cfg3(simulate):
+    other = DEVICES[1] | {"name": "a station with a long name", "clock_offset_s": -3600}
+    data = simulate("--line", "4-5", devices=[DEVICES[0], other])
+    assert data[2][0].time_ns - data[1][0].time_ns == -3600 * 10**9
+    assert data[2][0].layout.config.stations[0].name == other["name"]
+
+
+def test_too_many_stations_for_one_frame_are_divided():
+    grid = example_grid("ieee57")
+    devices = [d | {"name": f"{d['name']}/{n}"} for n in range(7) for d in pmu_devices(every_line_end(grid))]
+    run = Simulator(Metering(pmu_setup(grid, {}, devices=devices))).run(Scenario(duration_s=0.1))
+    data = decoded(stream_bytes(run))
+    assert len(data) > 1
+    assert sum(len(frames[0].stat) for frames in data.values()) == len(devices)
+
+
+def test_tshark_reads_the_stream(tmp_path):
+    tshark, text2pcap = need_tool("tshark"), need_tool("text2pcap")
+    simulator = Simulator(Metering(pmu_setup(example_grid("ieee39"), {"10": ["10-13"]})))
+    frames = Framer().feed(stream_bytes(simulator.run(Scenario((Fault(0, "10-13"),), 0.2, offset_decay_s=0))))
+    dump = "".join(f"0000 {frame.raw.hex(' ')}\n" for frame in frames)
+    subprocess.run([text2pcap, "-q", "-u", "4713,4713", "-", tmp_path / "a.pcap"], input=dump, text=True, check=True)
+    shown = subprocess.run([tshark, "-r", tmp_path / "a.pcap", "-V"], capture_output=True, text=True, check=True).stdout
+    last = [line for line in shown.splitlines() if '"IA 10-13' in line][-1]
+    assert float(last.split(",")[1].split("A")[0]) == pytest.approx(
+        abs(simulator.steady(Fault(0, "10-13"))[1, 0]), 1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("", "say where the fault is"),
+        ("--line 13-6", "no line in service '13-6'; did you mean"),
+        ("--line 4-5 --failed-bus 6", "no end of 4-5 at bus '6'"),
+        ("--line 3-4 --scenario parallel-lines", "runs parallel"),
+        ("--line 4-5 --becomes ABC", "--becomes has no effect"),
+        ("--bus 4 --scenario reclose", "needs a fault on a line"),
+        ("--scenario swign", "did you mean 'swing'"),
+        ("--scenario swing --ohm 3", "--ohm has no effect"),
+        ("--scenario vt-failure --device BUS5", "no device with a voltage 'BUS5'"),
+        ("--scenario compensator-step", "needs a line with a compensator"),
+        ("--line 4-5 -o case.txt", "does not tell the format"),
+        ("--line 4-5 -o case.pcap", "no device in the config is a merging unit"),
+        ("--line 4-5 -o no/such/folder/case.c37", "No such file"),
+    ],
+)
+def test_mistakes_are_named(simulate, arguments, message):
+    with pytest.raises(InputError, match=message):
+        simulate(*arguments.split())
+
+
+def test_nan_is_refused_without_a_traceback():
+    result = run_wabp("simulate", "config.yaml", "-o", "a.c37", "--distance", "nan")
+    assert result.returncode == 2
+    assert "not a number" in result.stderr

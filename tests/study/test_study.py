@@ -1,0 +1,92 @@
+import json
+from collections import Counter
+from xml.etree import ElementTree
+
+import pytest
+from click.testing import CliRunner
+
+from support.system import run_wabp
+from wabp.cli import simulate, study
+from wabp.config import load_setup
+from wabp.errors import InputError
+from wabp.examples import SIX_STATIONS, example_grid, pmu_setup
+from wabp.examples.cases import EXAMPLES
+from wabp.measure.metering import Metering
+from wabp.simulate import Simulator
+from wabp.simulate.stream import stream_bytes
+from wabp.study.campaign import Plan, Result, draw_cases
+from wabp.study.summary import Summary, simulate_arguments
+from wabp.study.verdict import Verdict
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    return EXAMPLES["compensated"]().write(tmp_path_factory.mktemp("study"))[0]
+
+
+def test_the_default_campaign_covers_every_line_and_type():
+    cases = draw_cases(pmu_setup(example_grid("ieee39"), SIX_STATIONS), Plan(disturbances=0))
+    pairs = Counter((case.request.fault.place, case.request.fault.kind) for case in cases)
+    assert (len(cases), len(pairs), min(pairs.values())) == (900, 340, 2)
+
+
+def test_results_are_good_and_do_not_depend_on_the_number_of_processes(config):
+    options = ["study", config, "--faults", 6, "--disturbances", 2, "--exact", "--json", "--jobs"]
+    alone, shared = (json.loads(run_wabp(*options, jobs, check=True).stdout) for jobs in (1, 2))
+    assert alone == shared
+    figures = alone["all_faults"]
+    assert (figures["named"], figures["wrong_trips"], figures["missed_trips"]) == (6, 0, 0)
+    assert figures["trips_due"] > 0
+
+
+def test_simulate_writes_the_same_case_again(config, tmp_path):
+    setup, plan = load_setup(config), Plan(faults=2, disturbances=2, scenario="evolving")
+    for case in draw_cases(setup, plan):
+        arguments = simulate_arguments(Result(case, True, Verdict(False, False, False)), plan)
+        CliRunner().invoke(simulate.command, [str(config), "-o", str(tmp_path / "a.c37"), *arguments])
+        expected = stream_bytes(Simulator(Metering(setup), case.seed).run(case.scenario))
+        assert (tmp_path / "a.c37").read_bytes() == expected
+
+
+def test_figures():
+    plan = Plan(faults=4, disturbances=0, lines=("3-4",))
+    cases = draw_cases(pmu_setup(example_grid("ieee39"), SIX_STATIONS), plan)
+    verdicts = [
+        Verdict(False, False, True, [1], {1: 160}, named=True, listed=True, error_percent=1, covered=True),
+        Verdict(False, False, True, [1, 2], {1: 170}, named=True, listed=True, error_percent=3, covered=False),
+        Verdict(True, True, True, [1]),
+        Verdict(False, False, False),
+    ]
+    summary = Summary("", "weighted", plan, list(map(Result, cases, [True, True, True, False], verdicts)))
+    line = summary.lines["3-4"]
+    assert (line.faults, summary.unfed, line.named, line.wrong_lines, line.wrong_trips) == (3, 1, 2, 1, 1)
+    assert (line.trips_due, line.missed_trips, line.missed_though_named) == (3, 2, 1)
+    assert (line.error_mean, line.covered_percent, line.trip_ms_median) == (2, 50, 165)
+
+
+def test_names_stay_text_in_the_table_and_the_plot(config, tmp_path):
+    name = "[b]<i>&"
+    for file in ("config.yaml", "grid.yaml"):
+        text = (config.parent / file).read_text().replace("H-Q:", f"'{name}':").replace("id: H-Q", f"id: '{name}'")
+        (tmp_path / file).write_text(text)
+    options = ["--faults=1", "--disturbances=0", "--estimator=least_squares", f"--plot={tmp_path / 'a.svg'}"]
+    printed = (
+        CliRunner().invoke(study.command, [str(tmp_path / "config.yaml"), *options], catch_exceptions=False).output
+    )
+    assert name in printed
+    assert "least_squares" in printed
+    assert name in ElementTree.parse(tmp_path / "a.svg").getroot().itertext()
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("--plot=a.png", "must end in"),
+        ("--plot=no/such/a.svg", "cannot be written"),
+        ("--line=13-10", "did you mean"),
+        ("--scenario=parallel-lines", "no line in service suits"),
+    ],
+)
+def test_mistakes_are_refused_before_the_work(option, message):
+    with pytest.raises(InputError, match=message):
+        CliRunner().invoke(study.command, [option], catch_exceptions=False)

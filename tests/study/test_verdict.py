@@ -1,0 +1,82 @@
+"""The judge is shown made-up events, right and wrong."""
+
+import pytest
+
+from wabp.events import Alarm, LineSelected, Location, Trip
+from wabp.examples import SIX_STATIONS, example_grid, pmu_setup
+from wabp.measure.metering import Metering
+from wabp.simulate import Fault, Simulator, disturbance, fault_case
+from wabp.study.verdict import judge
+
+SETUP = pmu_setup(example_grid("ieee39"), SIX_STATIONS)
+SIMULATOR = Simulator(Metering(SETUP))
+FAULT = Fault(0.3, "10-13", "AG", 0.65, 10)
+STUCK = SIMULATOR.run(fault_case(SETUP, FAULT, "breaker-failure", "13"))
+ENDS = [("10", "10-13"), ("13", "10-13")]
+AT_13 = [("13", "13-14"), ("13", "T12-13")]
+
+
+def location(time_s, line="10-13", distance=0.66, listed=("10-13",)):
+    return Location.at(
+        STUCK.time_ns(time_s),
+        fault_id="f",
+        line=line,
+        distance=line and distance,
+        distance_km=None,
+        interval=line and (distance - 0.02, distance + 0.02),
+        fault_type="AG",
+        resistance_ohm=None,
+        method="test",
+        candidates=[{"line": each, "distance": distance, "probability": 1 / len(listed)} for each in listed],
+    )
+
+
+def trip(time_s, stage=1, ends=ENDS, line="10-13"):
+    breakers = [{"bus": bus, "branch": branch} for bus, branch in ends]
+    return Trip.at(STUCK.time_ns(time_s), fault_id="f", line=line, stage=stage, breakers=breakers)
+
+
+def test_a_right_answer():
+    verdict = judge(STUCK, [location(0.35, distance=0.5), trip(0.46), trip(0.61, 2, AT_13), location(0.7)])
+    assert not (verdict.wrong_line or verdict.wrong_trip or verdict.missed_trip)
+    assert verdict.named and verdict.listed and verdict.covered and verdict.type_right
+    assert (verdict.error_percent, verdict.line_ms, verdict.trip_ms) == (pytest.approx(1), 50, {1: 160, 2: 310})
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        trip(0.4),
+        trip(0.46, ends=ENDS[:1]),
+        trip(0.46, ends=[("13", "13-14"), ("14", "13-14")], line="13-14"),
+        trip(0.46, line=None),
+        trip(0.5, 2, AT_13),
+        trip(0.61, 2, [("10", "10-11"), *AT_13]),
+    ],
+)
+def test_wrong_trips(wrong):
+    verdict = judge(STUCK, [wrong])
+    assert verdict.wrong_trip and verdict.missed_trip
+
+
+def test_a_trip_for_a_cleared_fault_is_wrong():
+    assert judge(SIMULATOR.run(fault_case(SETUP, FAULT)), [trip(0.46)]).wrong_trip
+
+
+def test_a_wrong_line_counts_even_if_it_is_put_right():
+    early = LineSelected.at(STUCK.time_ns(0.33), fault_id="f", line="13-14", zone="z")
+    assert judge(STUCK, [early, location(0.4)]).wrong_line
+
+
+def test_doubt_is_listed_but_not_named():
+    verdict = judge(STUCK, [location(0.4, None, listed=("13-14", "10-13"))])
+    assert verdict.listed and verdict.missed_trip
+    assert not (verdict.named or verdict.wrong_line)
+
+
+def test_a_device_failure_needs_an_alarm_for_that_device():
+    run = SIMULATOR.run(disturbance(SETUP, "vt-failure", "BUS4"))
+    for device, alarmed in (("BUS4", True), ("BUS3", False)):
+        alarm = Alarm.at(run.time_ns(0.4), reason="vt", active=True, message="", device=device)
+        assert judge(run, [alarm]).alarmed is alarmed
+    assert judge(run, [trip(0.46)]).wrong_trip
