@@ -5,7 +5,6 @@ from collections import deque
 from gridwire.c37118.config_frames import Fragments, decode_config
 from gridwire.c37118.data import CONFIG_CHANGE, Data, Layout
 from gridwire.c37118.frames import Frame, FrameType
-from gridwire.errors import DecodeError
 
 MAX_WAITING_BYTES = 2**24
 _WAIT_FOR_CHANGE_S = 0.25

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from wabp.events import Emit, Event
 from wabp.measure.metering import Metering
-from wabp.measure.snapshot import Notice, Reading
+from wabp.measure.offer import Delivery
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class Wiring:
     """An input's ties to the service. Call them on the event loop only."""
 
     metering: Metering
-    deliver: Callable[[Reading | Notice], None]  # the trip path: call it straight from the socket's callback
+    deliver: Callable[[Delivery], None]  # the trip path: call it straight from the socket's callback
     emit: Emit  # for an input that finds locations by itself
 
 

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from wabp.arrays import Complexes, Floats, Mask
 from wabp.events import Event
 from wabp.measure.metering import Metering
-from wabp.measure.snapshot import Notice, Reading
+from wabp.measure.offer import Delivery
 
 HEAD_BYTES = 2**17  # enough to hold the longest frame wherever it starts
 
-Source: TypeAlias = Iterable[Reading | Notice]  # readings in time order; sources are merged by time
+Source: TypeAlias = Iterable[Delivery]  # readings in time order; sources are merged by time
 Advance: TypeAlias = Callable[[int], None]  # told of each further number of bytes read, for a progress bar
 # Gives one stream from its start, as whole C37.118 frames: a configuration frame, then data frames.
 PmuStream: TypeAlias = Callable[[], Iterable[bytes]]
@@ -48,6 +48,7 @@ class Rows:
     values: Complexes | Floats  # [instant, channel]: rms phasors or samples, in primary units, NaN where absent
     valid: Mask | bool = True  # broadcast against values; an absent value is never valid
     dated: bool = True  # False where times_ns only count from the start of the recording
+    auxiliary: bool = False  # True for what is exported only on request, such as frequencies
 
 
 class Recordings(ABC):

@@ -1,0 +1,48 @@
+"""What the concentrator remembers of one feed."""
+
+from collections import deque
+from fractions import Fraction
+
+import numpy as np
+
+from wabp.arrays import Indices
+from wabp.measure.snapshot import Feed, Reading
+from wabp.timestamps import SECOND_NS
+
+NEVER = -(2**70)
+
+
+def _rows(indices: Indices) -> slice | Indices:
+    """A slice where one will do, since it copies several times faster."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
+
+
+class Track:
+    def __init__(self, feed: Feed, device: str | None) -> None:
+        self.feed = feed
+        self.device = device  # the name of its device, if it has only one
+        interval_ns = SECOND_NS / Fraction(feed.rate_hz).limit_denominator(2**15)
+        self._numerator, self._denominator = interval_ns.as_integer_ratio()
+        self.interval_ns = round(interval_ns)
+        self.devices, self.points, self.contacts = _rows(feed.devices), _rows(feed.points), _rows(feed.contacts)
+        self.device_set = frozenset(feed.devices.tolist())
+        self.point_set = frozenset(feed.points.tolist())
+        self.shares_devices = False  # with another feed, such as that of a second PDC
+        self.newest_ns = NEVER  # on the present timeline
+        self.awaited_until_ns = NEVER  # it is not waited for at later stamps
+        self.missed: deque[int] = deque(maxlen=64)  # stamps that it passed over
+        self.discarded = 0  # readings counted as lost since the newest
+        # Consecutive readings whose stamps are off the timeline, and the timeline's front when they began.
+        self.run: list[tuple[int, Reading]] = []
+        self.front_before_run_ns = NEVER
+        self.out_of_step = False
+
+    def snap(self, time_ns: int) -> int:
+        """The nearest reporting time. Where the grids of two rates meet, they give the same nanosecond."""
+        index = (2 * time_ns * self._denominator + self._numerator) // (2 * self._numerator)
+        return (2 * index * self._numerator + self._denominator) // (2 * self._denominator)
+
+    def is_due(self, time_ns: int) -> bool:
+        return self.snap(time_ns) == time_ns

@@ -1,0 +1,69 @@
+"""One C37.118 stream's frames as readings and notices, the same live and from a file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from gridwire.c37118 import Data, Frame, Layout, Stream
+from gridwire.c37118.frames import LEAP_PENDING
+from wabp.measure.metering import Metering
+from wabp.measure.offer import Delivery
+from wabp.measure.snapshot import Notice
+from wabp.measure.stations import Binding
+from wabp.timestamps import SECOND_NS
+
+
+class PmuReader:
+    def __init__(self, metering: Metering, name: str, stream: Stream, deliver: Callable[[Delivery], None]) -> None:
+        self.stream = stream
+        self.frames = 0  # of data, decoded
+        self.newest_ns: int | None = None
+        self._metering, self._name, self._deliver = metering, name, deliver
+        self._binding: Binding | None = None
+        self._leap_pending = self._stale = False
+
+    def accept(self, frame: Frame) -> None:
+        """Raises DecodeError for a malformed configuration."""
+        self._pass_on(self.stream.accept(frame), frame.soc * SECOND_NS)
+        if self.stream.stale != self._stale:
+            self._stale = self.stream.stale
+            what = "says that its configuration changes" if self._stale else "has sent its configuration"
+            self._notify("config_changed", self._stale, f"IDCODE {frame.idcode} {what}")
+
+    def end(self) -> None:
+        self._pass_on(self.stream.end(), 0)
+
+    def restart(self, stream: Stream) -> None:
+        """A new connection: the device may have come back with another configuration."""
+        self.end()
+        stream.dropped, self.stream = self.stream.dropped, stream
+
+    def _pass_on(self, items: list[Layout | Data], time_ns: int) -> None:
+        for item in items:
+            if isinstance(item, Layout):
+                self._bind(item, time_ns)
+            elif self._binding:
+                self.frames += 1
+                self.newest_ns = item.time_ns
+                if self._binding.readers:
+                    values = item.phasors()
+                    for reader in self._binding.readers:
+                        self._deliver(reader.read(item, values))
+                if bool(item.frame.time_flags & LEAP_PENDING) != self._leap_pending:
+                    self._leap_pending = not self._leap_pending
+                    what = "is due; protection starts afresh at it" if self._leap_pending else "has passed"
+                    self._notify("leap_second", self._leap_pending, f"a leap second {what}")
+
+    def _bind(self, layout: Layout, time_ns: int) -> None:
+        old, new = self._binding, Binding(self._metering, layout, self._name, time_ns)
+        self._binding = new
+        standing = {(notice.reason, notice.device) for notice in new.notices}
+        self._deliver(new.offer)
+        for notice in old.notices if old else []:
+            if (notice.reason, notice.device) not in standing:
+                message = f"{notice.device or self._name}: mended by a new configuration"
+                self._deliver(replace(notice, active=False, message=message))
+        for notice in new.notices:
+            self._deliver(notice)
+
+    def _notify(self, reason: str, active: bool, what: str) -> None:
+        self._deliver(Notice(reason, active, f"{self._name}: {what}", input=self._name))

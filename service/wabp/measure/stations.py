@@ -1,0 +1,207 @@
+"""Maps the stations and channels of a C37.118 stream onto the config's devices."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridwire.c37118 import Data, Layout, Station
+from gridwire.c37118.config import BITS_IN_A_WORD
+from gridwire.c37118.config_frames import NAME_BYTES
+from gridwire.c37118.data import DATA_ERROR, SORTED_BY_ARRIVAL, SYNC_LOST, TIME_ERROR
+from gridwire.c37118.frames import CLOCK_QUALITY
+from wabp.arrays import Complexes
+from wabp.measure.metering import Metering, Point
+from wabp.measure.offer import Offer, listing
+from wabp.measure.snapshot import Feed, Notice, Reading, Status
+from wabp.timestamps import MILLISECOND_NS, SECOND_NS
+
+MIN_RATE_HZ, MAX_RATE_HZ = 10, 240
+# The first codes for a time error of over 10 µs, in STAT and in FRACSEC. 26 µs alone is a vector error of 1 %.
+_BAD_TIME_ERROR, _BAD_CLOCK_QUALITY = 4 << 6, 6
+_M_CLASS_INTERVALS = 10  # about the length of the standard's reference filter
+_BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))
+_NO_CONTACTS = np.empty(0, np.int8)
+
+
+class _Names:
+    """Finds a name whole, or else as CFG-2 cuts it, so that a config serves for CFG-2 and CFG-3 alike."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.all = list(names)
+        self._whole: dict[str, list[int]] = defaultdict(list)
+        self._cut: dict[str, list[int]] = defaultdict(list)
+        for index, name in enumerate(self.all):
+            self._whole[name].append(index)
+            if len(name) > NAME_BYTES:
+                self._cut[name[:NAME_BYTES].strip()].append(index)
+
+    def find(self, name: str) -> list[int]:
+        return self._whole.get(name) or self._cut.get(name, [])
+
+
+@dataclass
+class _Match:
+    """One device, as a station gives it."""
+
+    device: int
+    station: int
+    window_ns: int
+    points: dict[int, list[list[int]]]  # by row: for each phase, the numbers of the phasors that are summed
+    contacts: dict[int, tuple[int, int]]  # by row: the number of the digital word, and the bit
+
+
+class Binding:
+    """One layout of one stream. `notices` holds what is wrong with it."""
+
+    def __init__(self, metering: Metering, layout: Layout, name: str, time_ns: int) -> None:
+        self._metering, self._layout, self._name = metering, layout, name
+        self.notices: list[Notice] = []
+        config = layout.config
+        names = _Names(station.name for station in config.stations)
+        found = {index: at for index, device in enumerate(metering.devices) if (at := names.find(device.name))}
+        self.offer = Offer(name, time_ns, tuple(names.all), frozenset(found))
+        by_offset: dict[int, list[_Match]] = defaultdict(list)
+        for device, stations in found.items():
+            if match := self._match(device, stations):
+                by_offset[round(metering.devices[device].clock_offset_s * SECOND_NS)].append(match)
+        if by_offset and not MIN_RATE_HZ <= config.rate_hz <= MAX_RATE_HZ:
+            limits = f"only {MIN_RATE_HZ} to {MAX_RATE_HZ} can be used"
+            self._notice(
+                "unusable_rate", None, f"IDCODE {config.idcode} has {config.rate_hz:g} frames a second; {limits}"
+            )
+            by_offset.clear()
+        self.readers = [_Reader(metering, layout, name, *group) for group in by_offset.items()]
+
+    def _notice(self, reason: str, device: str | None, what: str) -> None:
+        self.notices.append(Notice(reason, True, f"{device or self._name}: {what}", device, self._name))
+
+    def _match(self, index: int, stations: list[int]) -> _Match | None:
+        metering, layout, device = self._metering, self._layout, self._metering.devices[index]
+        station = layout.config.stations[stations[0]]
+        if len(stations) > 1:
+            self._notice("device_unusable", device.name, f"{len(stations)} stations of the stream have this name")
+            return None
+        if station.nominal_hz != metering.setup.grid.frequency_hz:
+            grid_hz = metering.setup.grid.frequency_hz
+            self._notice(
+                "device_unusable", device.name, f"it is set for {station.nominal_hz} Hz, and the grid for {grid_hz:g}"
+            )
+            return None
+        match = _Match(index, stations[0], self._window_ns(station, index), {}, {})
+        phasors = _Names(channel.name for channel in station.phasors)
+        bits = _Names(name for word in station.digitals for name in word.names)
+        first_phasor, first_word = layout.first_phasor[match.station], layout.first_digital[match.station]
+        problems: list[str] = []
+        for row in metering.points_of[index]:
+            point = metering.points[row]
+            if lacking := _problems([name for phase in point.channels for name in phase], phasors, "phasor"):
+                problems += lacking
+            else:
+                numbers = [[phasors.find(name)[0] for name in phase] for phase in point.channels]
+                match.points[row] = [[first_phasor + number for number in phase] for phase in numbers]
+                self._check_kind(point, station, numbers)
+        for row in metering.contacts_of[index]:
+            channel = metering.contacts[row].channel
+            if lacking := _problems([channel], bits, "digital"):
+                problems += lacking
+            else:
+                word, bit = divmod(bits.find(channel)[0], BITS_IN_A_WORD)
+                match.contacts[row] = first_word + word, bit
+        if problems:
+            held = [*phasors.all, *filter(None, bits.all)]
+            self._notice("channel_missing", device.name, f"{listing(problems)}; the stream has {listing(held)}")
+        return match if match.points else None
+
+    def _check_kind(self, point: Point, station: Station, numbers: list[list[int]]) -> None:
+        """Only a warning: some devices declare every phasor a voltage."""
+        for channel in (station.phasors[number] for phase in numbers for number in phase):
+            if channel.is_current and point.branch is None:
+                what = f"the stream declares '{channel.name}' a current, but the config has it as a voltage"
+                self._notice("channel_kind", self._metering.devices[point.device].name, what)
+                return
+
+    def _window_ns(self, station: Station, index: int) -> int:
+        device, two_cycles_ns = self._metering.devices[index], round(2 * SECOND_NS / station.nominal_hz)
+        is_m_class = (station.service_class or device.performance_class) == "M"
+        window_ns = round(_M_CLASS_INTERVALS * SECOND_NS / self._layout.config.rate_hz) if is_m_class else two_cycles_ns
+        if two_cycles_ns // 4 <= 1000 * station.window_us <= 5 * SECOND_NS:
+            window_ns = 1000 * station.window_us
+        if is_m_class:
+            what = f"its M-class window of {window_ns / MILLISECOND_NS:.0f} ms is longer than a normally cleared fault"
+            self._notice("m_class", device.name, what + ", so trips come later and locations are less sure")
+        return window_ns
+
+
+def _problems(wanted: Sequence[str], names: _Names, kind: str) -> list[str]:
+    counts = {name: len(names.find(name)) for name in wanted}
+    return [
+        f"{count or 'no'} {kind} channel{'s' * bool(count)} '{name}'" for name, count in counts.items() if count != 1
+    ]
+
+
+class _Reader:
+    """Makes readings for the devices of a stream that share a clock offset."""
+
+    def __init__(self, metering: Metering, layout: Layout, name: str, offset_ns: int, matches: list[_Match]) -> None:
+        self._offset_ns = offset_ns
+        self._stations = np.array([match.station for match in matches], np.intp)
+        points = {row: phases for match in matches for row, phases in match.points.items()}
+        contacts = {row: place for match in matches for row, place in match.contacts.items()}
+        self.feed = Feed(
+            name,
+            np.array([match.device for match in matches], np.intp),
+            np.array(list(points), np.intp),
+            np.array(list(contacts), np.intp),
+            layout.config.rate_hz,
+            np.array([match.window_ns for match in matches], np.int64),
+        )
+        self._owner_of_point = self.feed.devices.searchsorted(metering.device_of[self.feed.points])
+        self._first_points = self._owner_of_point.searchsorted(np.arange(len(matches)))
+        self._owner_of_contact = self.feed.devices.searchsorted([metering.contacts[row].device for row in contacts])
+        self._words, self._bits = np.array(list(contacts.values()), np.intp).reshape(-1, 2).T
+        cells = [phase for phases in points.values() for phase in phases * (3 // len(phases))]
+        self._first_terms = np.array([cell[0] for cell in cells], np.intp).reshape(-1, 3)
+        further = [(at, number) for at, cell in enumerate(cells) for number in cell[1:]]
+        self._further_cells, self._further_terms = np.array(further, np.intp).reshape(-1, 2).T
+        factor = np.where(metering.positive_only[self.feed.points, None], _BALANCED, 1)
+        factor *= np.array([metering.points[row].sign for row in points])[:, None]
+        self._factor: Complexes | None = None if (factor == 1).all() else factor
+        self._flags: tuple[bytes, int] | None = None
+
+    @np.errstate(all="ignore")
+    def read(self, data: Data, values: Complexes) -> Reading:
+        """values are all the frame's phasors."""
+        if (flags := (data.stat.tobytes(), data.frame.time_flags)) != self._flags:
+            self._flags, self._status = flags, station_status(data).take(self._stations)
+            self._all_good = not self._status.any()
+        phasors = values.take(self._first_terms)
+        if self._further_cells.size:
+            np.add.at(phasors.reshape(-1), self._further_cells, values.take(self._further_terms))
+        if self._factor is not None:
+            phasors *= self._factor
+        status, frequency_hz = self._status, data.frequency_hz().take(self._stations)
+        closed = (data.digitals()[self._words] >> self._bits & 1).astype(np.int8) if self._words.size else _NO_CONTACTS
+        if not (self._all_good and np.isfinite(phasors).all()):
+            present = np.isfinite(phasors)
+            status = status.copy()
+            status[~np.logical_or.reduceat(present.any(axis=1), self._first_points)] = Status.ABSENT
+            unusable = status != Status.GOOD
+            phasors[~present | unusable[self._owner_of_point, None]] = np.nan
+            frequency_hz[unusable] = np.nan
+            closed[unusable[self._owner_of_contact]] = -1
+        return Reading(self.feed, data.time_ns - self._offset_ns, phasors, status, frequency_hz, closed)
+
+
+def station_status(data: Data) -> NDArray[np.uint8]:
+    """What the frame's flags say of each of its stations."""
+    stat = data.stat
+    status = np.zeros(len(stat), np.uint8)
+    # A PDC's own clock says nothing about the stamps that it passes on.
+    bad_clock = len(stat) == 1 and data.frame.time_flags & CLOCK_QUALITY >= _BAD_CLOCK_QUALITY
+    untimed = (stat & (SYNC_LOST | SORTED_BY_ARRIVAL) != 0) | (stat & TIME_ERROR >= _BAD_TIME_ERROR)
+    status[untimed | bad_clock] = Status.UNSYNCHRONISED
+    status[stat & DATA_ERROR != 0] = Status.FLAGGED
+    return status

@@ -1,0 +1,162 @@
+"""The concentrator and the engine together: readings in, events out. `serve` and `analyze` both run it."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+
+from wabp.events import Alarm, Emit
+from wabp.measure.concentrator import Concentrator
+from wabp.measure.metering import Metering
+from wabp.measure.offer import Delivery, Offer, listing
+from wabp.measure.positions import HeldPositions
+from wabp.measure.snapshot import Notice, Reading, Snapshot
+from wabp.protect.engine import Engine
+from wabp.timestamps import SECOND_NS
+
+_ROLL_CALL_AFTER_NS = 2 * SECOND_NS  # in which the other streams can describe themselves
+_MAX_OFFERED_STATIONS = 2**16
+_RECOVERED_AFTER_SNAPSHOTS = 300
+
+log = logging.getLogger(__name__)
+
+
+class Pipeline:
+    """Give a monotonic clock for live data, and call `expire` at `deadline_ns`. on_snapshot follows the engine."""
+
+    def __init__(
+        self,
+        metering: Metering,
+        emit: Emit,
+        on_snapshot: Callable[[Snapshot], None] | None = None,
+        clock: Callable[[], int] | None = None,
+    ) -> None:
+        self.metering = metering
+        self.engine = Engine(metering, emit)
+        self.newest_ns: int | None = None  # of the last snapshot
+        self.snapshots = 0
+        self._emit, self._on_snapshot, self._clock = emit, on_snapshot, clock
+        self._concentrator = Concentrator(metering, self._step, self._pause, self._notify, clock)
+        self._positions = HeldPositions()
+        self._alarms: dict[tuple[str, str | None, str | None], str] = {}  # the standing ones' messages
+        self._early_notices: list[Notice] = []
+        self._hint_ns: int | None = None  # a stamp for alarms that come before any snapshot
+        self._stations: dict[str, None] = {}
+        self._offered: set[int] = set()
+        self._missing: set[int] = set()
+        self._roll_call_in_ns: int | None = None
+        self._offered_at_ns = 0  # by the clock
+        self._failed_at: int | None = None
+
+    @property
+    def lost(self) -> Counter[str]:
+        """Readings that never came or could not be used, by input."""
+        return self._concentrator.lost
+
+    @property
+    def deadline_ns(self) -> int | None:
+        return self._concentrator.deadline_ns
+
+    @property
+    def time_ns(self) -> int:
+        """The time for an event that no measurement caused. It is the wall clock only if no frame has ever come."""
+        return self.newest_ns or self._hint_ns or (time.time_ns() if self._clock else 0)
+
+    def push(self, item: Delivery) -> None:
+        if isinstance(item, Reading):
+            if item.feed.rate_hz:
+                self._concentrator.push(item)
+            else:
+                self._positions.take(item)
+        elif isinstance(item, Offer):
+            self._take_offer(item)
+        else:
+            self._notify(item)
+
+    def expire(self, now_ns: int) -> None:
+        self._concentrator.expire(now_ns)
+        no_data = self.deadline_ns is None
+        if no_data and self._roll_call_in_ns is not None and now_ns > self._offered_at_ns + 2 * _ROLL_CALL_AFTER_NS:
+            self._call_roll()
+
+    def finish(self) -> None:
+        """The data has ended."""
+        self._concentrator.finish()
+        if self._roll_call_in_ns is not None and not self._clock:
+            self._call_roll()
+        self._emit_early_notices()
+
+    def _step(self, snapshot: Snapshot) -> None:
+        before_ns, self.newest_ns = self.newest_ns, snapshot.time_ns
+        self.snapshots += 1
+        self._positions.apply(snapshot)
+        try:
+            self.engine.step(snapshot)
+        except Exception:
+            self._recover()
+        if self._on_snapshot:
+            self._on_snapshot(snapshot)
+        if self._early_notices:
+            self._emit_early_notices()
+        if self._roll_call_in_ns is not None:
+            self._roll_call_in_ns -= min(abs(snapshot.time_ns - (before_ns or snapshot.time_ns)), SECOND_NS // 10)
+            if self._roll_call_in_ns <= 0:
+                self._call_roll()
+        elif self._missing and not self._missing.isdisjoint(self._concentrator.fed_devices):
+            self._call_roll()
+        if self._failed_at is not None and self.snapshots > self._failed_at + _RECOVERED_AFTER_SNAPSHOTS:
+            self._failed_at = None
+            self._notify(Notice("internal_error", False, "the engine runs normally again"))
+
+    def _pause(self) -> None:
+        try:
+            self.engine.finish()
+        except Exception:
+            self._recover()
+
+    def _recover(self) -> None:
+        """Called while an exception is handled. Live, a mistake in the engine must not end protection for good."""
+        if not self._clock:
+            raise
+        log.exception("the engine failed, and starts afresh")
+        self._failed_at = self.snapshots
+        self._notify(Notice("internal_error", True, "the engine failed and was restarted; the log has the cause"))
+        self.engine = Engine(self.metering, self._emit)
+
+    def _notify(self, notice: Notice) -> None:
+        key = notice.reason, notice.device, notice.input
+        if self._alarms.get(key) == (notice.message if notice.active else None):
+            return
+        if notice.active:
+            self._alarms[key] = notice.message
+        else:
+            del self._alarms[key]
+        self._early_notices.append(notice)
+        if self._clock or self.newest_ns is not None or self._hint_ns:
+            self._emit_early_notices()
+
+    def _emit_early_notices(self) -> None:
+        notices, self._early_notices = self._early_notices, []
+        for notice in notices:
+            keys = {"reason": notice.reason, "active": notice.active, "device": notice.device, "input": notice.input}
+            self._emit(Alarm.at(self.time_ns, message=notice.message, **keys))
+
+    def _take_offer(self, offer: Offer) -> None:
+        self._hint_ns = offer.time_ns
+        if len(self._stations) < _MAX_OFFERED_STATIONS:
+            self._stations |= dict.fromkeys(offer.stations)
+        self._offered |= offer.devices
+        if self._roll_call_in_ns is None:
+            self._roll_call_in_ns = _ROLL_CALL_AFTER_NS
+            self._offered_at_ns = self._clock() if self._clock else 0
+
+    def _call_roll(self) -> None:
+        """Names the devices that no stream has. One that is known by its files is not expected in a stream."""
+        self._roll_call_in_ns = None
+        devices, present = self.metering.devices, self._offered | self._concentrator.fed_devices
+        missing = {index for index, device in enumerate(devices) if index not in present and not device.files}
+        absent = f"no stream has a station of this name; they have {listing(self._stations)}"
+        for index in sorted(missing ^ self._missing):
+            name, active = devices[index].name, index in missing
+            self._notify(Notice("device_missing", active, f"{name}: {absent if active else 'it has appeared'}", name))
+        self._missing = missing

@@ -1,0 +1,63 @@
+"""Runs the service's pipeline on recordings."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+from wabp.config import Setup
+from wabp.events import Event
+from wabp.measure.metering import Metering
+from wabp.measure.offer import Delivery
+from wabp.measure.snapshot import Reading, Snapshot
+from wabp.protect.pipeline import Pipeline
+from wabp.recordings.base import Advance
+from wabp.recordings.merge import merged
+from wabp.recordings.recognise import open_recordings
+
+log = logging.getLogger(__name__)
+
+
+def analyze(
+    setup: Setup,
+    paths: Iterable[Path | str],
+    *,
+    advance: Advance = lambda _: None,
+    on_snapshot: Callable[[Snapshot], None] | None = None,
+) -> Iterator[Event]:
+    """The events that the service would have published, as they arise, and then those of the refiners.
+
+    Raises InputError for a file that cannot be used.
+    """
+    metering = Metering(setup)
+    contributions = [recordings.contribute(metering, advance) for recordings in open_recordings(paths)]
+    sources = [source for contribution in contributions for source in contribution.sources]
+    refiners = [refiner for contribution in contributions for refiner in contribution.refiners]
+    history: list[Event] = []
+    for event in _events(metering, sources, on_snapshot) if sources else ():
+        if refiners:
+            history.append(event)
+        yield event
+    for refiner in refiners:
+        added = list(refiner.refine(history))
+        history += added
+        yield from added
+
+
+def _events(
+    metering: Metering, sources: list[Iterable[Delivery]], on_snapshot: Callable[[Snapshot], None] | None
+) -> Iterator[Event]:
+    events: list[Event] = []
+    pipeline = Pipeline(metering, events.append, on_snapshot)
+    for item in sources[0] if len(sources) == 1 else (item for _, item in merged(sources, _time_of)):
+        pipeline.push(item)
+        if events:
+            yield from events
+            events.clear()
+    pipeline.finish()
+    yield from events
+    for name, count in (+pipeline.lost).items():
+        log.warning("%s: %s frames were missing or could not be used", name, f"{count:,}")
+
+
+def _time_of(item: Delivery) -> int | None:
+    return item.time_ns if isinstance(item, Reading) else None

@@ -1,0 +1,74 @@
+"""An event in a few words, for people."""
+
+from wabp.events import (
+    Alarm,
+    BusCandidate,
+    Candidate,
+    Cleared,
+    Event,
+    Heartbeat,
+    LineCandidate,
+    LineSelected,
+    Location,
+    Pickup,
+    Trip,
+    ZoneSelected,
+)
+
+_MAX_CANDIDATES = 4
+
+
+def summary(event: Event) -> str:
+    """It holds names as devices gave them: pass it through logs.printable on its way to a terminal."""
+    match event:
+        case Pickup():
+            directions = ", ".join(f"{branch} {way}" for branch, way in event.directions.items() if way != "none")
+            return ", ".join(filter(None, [event.device, event.phases, directions]))
+        case ZoneSelected():
+            return f"{event.zone}, with {len(event.lines)} line{'s' * (len(event.lines) != 1)}"
+        case LineSelected():
+            return f"{event.line} is faulted"
+        case Location():
+            return _location(event)
+        case Trip():
+            breakers = ", ".join(f"{end.branch} at bus {end.bus}" for end in event.breakers)
+            return f"stage {event.stage}: open {breakers}"
+        case Cleared():
+            return f"{event.line or 'the fault'} after {event.duration_ms:.0f} ms"
+        case Alarm():
+            return f"{event.reason}{'' if event.active else ' ended'}: {event.message}"
+        case Heartbeat():
+            return health(event)
+
+
+def health(beat: Heartbeat) -> str:
+    parts = [
+        f"{sum(each.connected for each in beat.inputs)} of {len(beat.inputs)} inputs connected",
+        f"{sum(zone.state == 'protected' for zone in beat.zones)} of {len(beat.zones)} zones protected",
+        beat.devices_down and f"{len(beat.devices_down)} devices down",
+        beat.stale and "NO MEASUREMENTS",
+        beat.goose != "off" and f"GOOSE {beat.goose}",
+    ]
+    return ", ".join(str(part) for part in parts if part)
+
+
+def _location(event: Location) -> str:
+    if event.line is None or event.distance is None:
+        more = len(event.candidates) - _MAX_CANDIDATES
+        where = "no line singled out: " + " or ".join(map(_candidate, event.candidates[:_MAX_CANDIDATES]))
+        where += f" or {more} more" * (more > 0)
+    else:
+        interval = " ({:.1%} to {:.1%})".format(*event.interval) if event.interval else ""
+        where = f"{event.line} at {event.distance_km:.2f} km, {event.distance:.1%}{interval}"
+    resistance = None if event.resistance_ohm is None else f"{event.resistance_ohm:.1f} ohm"
+    return ", ".join(filter(None, [where, event.fault_type, resistance, f"by {event.method}"]))
+
+
+def _candidate(candidate: Candidate) -> str:
+    if isinstance(candidate, LineCandidate):
+        place = f"{candidate.line} at {candidate.distance:.0%}"
+    else:
+        place = (
+            f"bus {candidate.bus}" if isinstance(candidate, BusCandidate) else f"transformer {candidate.transformer}"
+        )
+    return f"{place} (p={candidate.probability:.2f})"
