@@ -19,3 +19,14 @@ def nearest_name(wrong: str, valid: Iterable[str]) -> str:
         return f"did you mean '{by_folded[close[0]]}'?"
     names = list(by_folded.values())
     return "valid: " + (", ".join(names[:12]) or "none") + (", ..." if len(names) > 12 else "")
+
+
+def some_names(names: Iterable[str], most: int = 12) -> str:
+    """A list for a message, cut short where it is long."""
+    listed = list(names)
+    return ", ".join(listed[:most]) + (f" and {len(listed) - most} more" if len(listed) > most else "")
+
+
+def printable(text: str) -> str:
+    """Keeps a name from a file or a device from sending control codes to the terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

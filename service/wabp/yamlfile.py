@@ -1,6 +1,7 @@
 """Reads a YAML file into a pydantic model, and reports each mistake by file, line and key."""
 
 import codecs
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,8 +12,16 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from wabp.errors import InputError, nearest_name
 
 MAX_BYTES = 32 * 2**20
+MAX_DEPTH = 50
 MAX_VALUES = 4_000_000  # after aliases are expanded
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NOT_UTF8 = "not UTF-8 text; save the file as UTF-8"
+_EXPECTED = {
+    "tuple_type": "expected a list",
+    "model_type": "expected keys with values",
+    "dict_type": "expected keys with values",
+    "string_type": "expected one name; put it in quotes if it holds brackets or a colon",
+}
 
 Place = Sequence[str | int]
 Model = TypeVar("Model", bound=BaseModel)
@@ -44,19 +53,70 @@ class Section(BaseModel):
         return value
 
 
-def read_text(path: Path) -> str:
-    """The file's text, in UTF-8 or in the encoding that its byte-order mark names."""
+def read_bytes(path: Path) -> bytes:
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_BYTES >> 20} MiB")
+    return data
+
+
+def decode_marked(data: bytes, errors: str = "strict") -> str:
+    """UTF-8, or the encoding that a byte-order mark names."""
+    return data.decode("utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig", errors)
+
+
+def read_text(path: Path) -> str:
+    data = read_bytes(path)
     try:
-        return data.decode("utf-16" if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+        return decode_marked(data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}:{line}: not UTF-8 text; save the file as UTF-8") from None
+        raise InputError(f"{path}:{line}: {_NOT_UTF8}") from None
+
+
+def write_new(path: Path, text: str, *, replace: bool) -> None:
+    """Writes a file that the user may go on to edit, so it is not replaced unasked."""
+    try:
+        with path.open("w" if replace else "x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{path}: exists already; use --force to replace it") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def one_line(value: object) -> str:
+    """YAML that reads back as value, also within brackets or as a key."""
+    text = yaml.dump(
+        [value], Dumper=_OneLine, default_flow_style=True, sort_keys=False, allow_unicode=True, width=2**30
+    )
+    return text.strip()[1:-1]
+
+
+class _OneLine(yaml.SafeDumper):
+    def ignore_aliases(self, data: object) -> bool:
+        return True
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        return super().represent_scalar(tag, value, style if value.isprintable() else '"')
+
+
+def first_mistake(invalid: ValidationError) -> tuple[Place, str]:
+    """Its place and its cause."""
+    first = invalid.errors()[0]
+    cause = first.get("ctx", {}).get("error")
+    if isinstance(cause, MistakeAt):
+        return [*first["loc"], *cause.place], str(cause)
+    if first["type"] == "missing":
+        return first["loc"][:-1], f"the key '{first['loc'][-1]}' is missing"
+    if first["input"] is None and not cause:
+        return first["loc"], "has no value"
+    given = f" (got '{first['input']}')" if isinstance(first["input"], str | float) else ""
+    return first["loc"], str(cause or _EXPECTED.get(first["type"], first["msg"])) + given
 
 
 class YamlFile:
@@ -65,12 +125,20 @@ class YamlFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._values_left = MAX_VALUES
+        # Text in another encoding does no harm in a comment. In a value, _scalar refuses it.
+        text = decode_marked(read_bytes(path), "replace").lstrip("\ufeff").rstrip("\x1a")
+        if "\0" in text:
+            raise InputError(f"{path}: {_NOT_UTF8}")
+        if _nests_too_deeply(text):
+            raise InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH} levels")
         try:
-            self._root = yaml.compose(read_text(path), _LOADER)
+            self._root = yaml.compose(text, _LOADER)
             self.data = None if self._root is None else self._plain(self._root)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
-            raise InputError(f"{path}:{line}: not valid YAML: {error.problem}") from None
+            is_tabbed = "\t" in "".join(text.splitlines()[line - 1 : line])
+            advice = "; indent with spaces, not tabs" if is_tabbed else ""
+            raise InputError(f"{path}:{line}: not valid YAML: {error.problem}{advice}") from None
         except (yaml.YAMLError, RecursionError) as error:
             raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
         if not isinstance(self.data, dict):
@@ -80,14 +148,7 @@ class YamlFile:
         try:
             return model.model_validate(self.data)
         except ValidationError as invalid:
-            first = invalid.errors()[0]
-            cause = first.get("ctx", {}).get("error")
-            if isinstance(cause, MistakeAt):
-                raise self.error([*first["loc"], *cause.place], str(cause)) from None
-            if first["type"] == "missing":
-                raise self.error(first["loc"][:-1], f"the key '{first['loc'][-1]}' is missing") from None
-            given = f" (got '{first['input']}')" if isinstance(first["input"], str) else ""
-            raise self.error(first["loc"], str(cause or first["msg"]) + given) from None
+            raise self.error(*first_mistake(invalid)) from None
 
     def error(self, place: Place, cause: str) -> InputError:
         """An error that names the line of the key at place."""
@@ -110,17 +171,36 @@ class YamlFile:
         if isinstance(node, yaml.SequenceNode):
             return [self._plain(item) for item in node.value]
         if not isinstance(node, yaml.MappingNode):
-            return None if node.tag.endswith(":null") else node.value
+            return None if node.tag.endswith(":null") else self._scalar(node)
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key, value in node.value:
             where = f"{self.path}:{key.start_mark.line + 1}"
             if not isinstance(key, yaml.ScalarNode):
                 raise InputError(f"{where}: a key must be plain text")
-            if key.tag.endswith(":merge") and isinstance(value, yaml.MappingNode):
-                merged |= self._plain(value)
-            elif key.value.strip() in own:
+            if key.tag.endswith(":merge"):
+                for other in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                    if not isinstance(other, yaml.MappingNode):
+                        raise InputError(f"{where}: << takes keys with values")
+                    merged = self._plain(other) | merged
+            elif self._scalar(key).strip() in own:
                 raise InputError(f"{where}: the key '{key.value}' is repeated; keep one")
             else:
                 own[key.value.strip()] = self._plain(value)
         return merged | own
+
+    def _scalar(self, node: yaml.Node) -> str:
+        if "\ufffd" in node.value:
+            raise InputError(f"{self.path}:{node.start_mark.line + 1}: {_NOT_UTF8}")
+        return str(node.value)
+
+
+def _nests_too_deeply(text: str) -> bool:
+    """The C composer recurses without a limit, and would overflow the stack. The parser alone does not."""
+    depth = 0
+    with contextlib.suppress(yaml.YAMLError):  # the composer meets it again
+        for event in yaml.parse(text, _LOADER):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH:
+                return True
+    return False

@@ -1,10 +1,70 @@
-"""Grid files on disk."""
+"""Grid files on disk: our own YAML, and the formats that are imported."""
 
+import logging
 from pathlib import Path
 
-from wabp.grid.model import Grid
-from wabp.yamlfile import YamlFile
+from wabp.errors import InputError
+from wabp.grid.importers.case import Case, Options
+from wabp.grid.model import GRID_FORMAT, Grid
+from wabp.yamlfile import YamlFile, one_line
+
+_log = logging.getLogger(__name__)
+_SAVE_AS = {
+    ".xls": "xlsx or CSV",
+    ".ods": "xlsx or CSV",
+    ".mat": "a .m file, with savecase",
+    ".sav": "RAW",
+    ".rawx": "RAW",
+    ".p": "JSON, with to_json",
+}
 
 
 def load_grid(path: Path) -> Grid:
-    return YamlFile(path).parse(Grid)
+    """The grid in a file of any known format, with a warning if an importer had to assume anything."""
+    grid = import_grid(path, Options())
+    if grid is None:
+        return YamlFile(path).parse(Grid)
+    if grid.assumptions:
+        _log.warning("%s: assumptions made on import: %d; `wabp convert` lists them", path, len(grid.assumptions))
+    return grid
+
+
+def import_grid(path: Path, options: Options) -> Grid | None:
+    """None for a file in our own format."""
+    suffix = path.suffix.lower()
+    if suffix in _SAVE_AS:
+        raise InputError(f"{path}: wabp does not read {suffix} files; save it as {_SAVE_AS[suffix]}")
+    if suffix not in (".m", ".raw", ".seq", ".json", ".csv", ".tsv", ".txt", ".xlsx", ".xlsm"):
+        return None
+    # Imported here because they load scipy, which a YAML grid does not need.
+    from wabp.grid.importers import assemble, matpower, pandapower, psse, table
+
+    if suffix == ".seq":
+        if not path.is_file() or not (raw := psse.beside(path, ".raw")):
+            raise InputError(f"{path}: a sequence file needs the RAW file of the same name beside it")
+        path, suffix = raw, ".raw"
+    case = Case(path, options)
+    try:
+        if suffix == ".json":
+            if "pandapowerNet" not in (text := case.text(path)):
+                return None
+            pandapower.read_pandapower(case, text)
+        else:
+            readers = {".m": matpower.read_matpower, ".raw": psse.read_psse}
+            readers.get(suffix, table.read_workbook if "xls" in suffix else table.read_csv)(case)
+        return assemble.assemble(case)
+    except (OverflowError, ZeroDivisionError):
+        raise InputError(f"{path}: holds a number too large or too small for any grid") from None
+
+
+def grid_yaml(grid: Grid) -> str:
+    """The text of a grid file, with a line for each part."""
+    data = grid.model_dump(mode="json", exclude_defaults=True, exclude={"format", "frequency_hz"})
+    lines = [f"format: {GRID_FORMAT}", f"frequency_hz: {grid.frequency_hz:g}"]
+    for key in sorted(data, key=lambda key: key != "assumptions"):
+        lines.append(f"{key}:")
+        for part in data[key]:
+            if isinstance(part, dict):
+                part = dict(sorted(part.items(), key=lambda item: item[0].endswith(("uncertainty_percent", "service"))))
+            lines.append(f"  - {one_line(part)}")
+    return "\n".join(lines) + "\n"

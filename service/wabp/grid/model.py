@@ -41,6 +41,7 @@ class Line(Part):
     x0_ohm_per_km: PositiveFloat
     c0_nf_per_km: NonNegativeFloat
     zero_sequence_uncertainty_percent: PositiveFloat | None = None
+    length_uncertainty_percent: PositiveFloat | None = None  # of a guessed length; the total ohms do not depend on it
     shunt_compensator_km: NonNegativeFloat | None = None
     # Fixed earthed reactors on the line side of the CT and breaker, rated at the bus's vn_kv.
     from_reactor_mvar: NonNegativeFloat = 0.0
@@ -68,6 +69,7 @@ class Transformer(Part):
     vkr_percent: NonNegativeFloat
     vector_group: str
     vk0_percent: PositiveFloat | None = None
+    zero_sequence_uncertainty_percent: PositiveFloat | None = None
     shift_degree: float = 0.0  # a phase shifter's lag of the low side, beyond that of the vector group
 
     @property
@@ -222,3 +224,8 @@ class Grid(Section):
             from_kv, to_kv = (self.bus[bus].vn_kv for bus in part.buses)
             if abs(from_kv / to_kv - 1) > 0.1:
                 raise MistakeAt([key, index], f"a line cannot join {from_kv:g} kV to {to_kv:g} kV")
+        if isinstance(part, Transformer):
+            high_kv, low_kv = (self.bus[bus].vn_kv for bus in part.buses)
+            if (high_kv - low_kv) * (part.vn_hv_kv - part.vn_lv_kv) < 0 and not 0.8 < high_kv / low_kv < 1.25:
+                cause = f"hv_bus is at {high_kv:g} kV and lv_bus at {low_kv:g} kV, but the windings are the other way"
+                raise MistakeAt([key, index], cause)

@@ -1,0 +1,196 @@
+"""What the readers find in a file, before anything is assumed. None stands for a value that the file lacks.
+
+Impedances and admittances are per unit of Case.base_mva and of the buses' voltages.
+"""
+
+import codecs
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from wabp.errors import InputError, some_names
+from wabp.yamlfile import decode_marked, read_bytes
+
+ASSUMED_KV = 345.0
+Connection: TypeAlias = Literal["YN", "Y", "D", "ZN", "Z"]
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user knows and the file does not say."""
+
+    frequency_hz: float | None = None
+    kv: float | None = None
+    base_mva: float | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    sequence_file: Path | None = None
+
+
+@dataclass
+class CaseBus:
+    place: str  # the file and line, for messages
+    id: str
+    kv: float
+    name: str | None = None
+    in_service: bool = True
+    voltage: complex = 1
+    position: tuple[float, float] | None = None
+
+
+@dataclass
+class CaseBranch:
+    place: str
+    from_bus: str
+    to_bus: str
+    z: complex
+    b: float | None = 0.0
+    kind: Literal["line", "transformer", "impedance"] | None = None
+    id: str | None = None
+    circuit: str = "1"
+    in_service: bool = True
+    z0: complex | None = None
+    b0: float | None = None
+    from_shunt: complex = 0
+    to_shunt: complex = 0
+    length_km: float | None = None
+    is_pi_equivalent: bool = True  # False where z and b are the per-km values times the length
+    is_coupled: bool = False  # to another line, in the zero sequence
+    from_tap: float = 1.0  # a winding's voltage over its bus's; z lies between the two taps
+    to_tap: float = 1.0
+    lag_deg: float = 0.0  # of the to side
+    connections: tuple[Connection, Connection] | None = None
+    connections_assumed: bool = False
+    rating_mva: float | None = None
+
+
+@dataclass
+class CaseMachine:
+    place: str
+    bus: str
+    power_mva: complex
+    voltage_pu: float | None  # None if it does not control its bus's voltage
+    id: str | None = None
+    circuit: str = "1"
+    in_service: bool = True
+    is_slack: bool = False
+    kind: Literal["machine", "inverter", "grid"] = "machine"
+    size_hints_mva: Sequence[float] = ()  # ratings and limits, from which a missing reactance is guessed
+    z: complex | None = None
+    x2: float | None = None
+    z0: complex | None = None
+
+
+@dataclass
+class CaseDraw:
+    """A load or a shunt."""
+
+    place: str
+    bus: str
+    power_mva: complex  # absorbed
+    is_shunt: bool = False  # then the power is that at nominal voltage
+    in_service: bool = True
+
+
+@dataclass
+class Case:
+    path: Path
+    options: Options
+    base_mva: float = 100.0
+    frequency_hz: float | None = None
+    buses: dict[str, CaseBus] = field(default_factory=dict)
+    branches: list[CaseBranch] = field(default_factory=list)
+    machines: list[CaseMachine] = field(default_factory=list)
+    draws: list[CaseDraw] = field(default_factory=list)
+    _notes: dict[str, dict[str, None]] = field(default_factory=dict)
+
+    def note(self, statement: str, *names: str) -> None:
+        """Records an assumption or an omission, and the parts that it concerns."""
+        self._notes.setdefault(statement, {}).update(dict.fromkeys(names))
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{text}: {some_names(names)}" if names else text for text, names in self._notes.items()]
+
+    def text(self, path: Path) -> str:
+        """A file's text, with line ends as \\n."""
+        data = read_bytes(path)
+        try:
+            text = data.decode(self.options.encoding) if self.options.encoding else decode_marked(data)
+        except (UnicodeError, LookupError) as error:
+            if self.options.encoding or data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+                raise InputError(f"{path}: cannot be decoded: {error}") from None
+            self.note("Text that is not UTF-8 is taken as Windows-1252 (convert --encoding sets another)", path.name)
+            text = data.decode("cp1252", "replace")
+        if "\0" in text:
+            raise InputError(f"{path}: not a text file; if it is UTF-16, save it as UTF-8")
+        return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+    def hertz(self) -> float:
+        """The frequency. Asking for it records the assumption, if there is one."""
+        given = self.options.frequency_hz
+        if given and self.frequency_hz and given != self.frequency_hz:
+            raise InputError(f"{self.path}: the file says {self.frequency_hz:g} Hz, and --frequency {given:g}")
+        if not (given or self.frequency_hz):
+            self.note("No frequency is given, so 60 Hz is assumed (convert --frequency sets it)")
+        return given or self.frequency_hz or 60.0
+
+    def add_bus(self, bus: CaseBus) -> None:
+        if bus.id in self.buses:
+            raise InputError(f"{bus.place}: bus {bus.id} is listed twice")
+        if bus.kv < 0:
+            raise InputError(f"{bus.place}: bus {bus.id} has a negative voltage")
+        self.buses[bus.id] = bus
+
+    def bus(self, place: str, name: str) -> CaseBus:
+        if name not in self.buses:
+            raise InputError(f"{place}: there is no bus {name}")
+        return self.buses[name]
+
+    def settle_voltages(self) -> None:
+        """Per-unit cases may leave their base voltages at 0, or all at 1."""
+        placeholders = (0, 1) if all(bus.kv in (0, 1) for bus in self.buses.values()) else (0,)
+        for bus in self.buses.values():
+            if bus.kv in placeholders:
+                bus.kv = self.options.kv or ASSUMED_KV
+                if not self.options.kv:
+                    self.note(f"No base voltage is given, so {bus.kv:g} kV is assumed (convert --kv sets it)", bus.id)
+
+    def base_ohm(self, bus: CaseBus) -> float:
+        return bus.kv**2 / self.base_mva
+
+    def add_star(self, place: str, name: str, windings: Sequence[CaseBranch]) -> None:
+        """Adds a three-winding transformer, whose windings each lead from their own bus to a new star point."""
+        buses = [self.bus(place, winding.from_bus) for winding in windings]
+        lowest = min(reversed(buses), key=lambda bus: bus.kv)
+        star = CaseBus(place, f"{name}_star", max(bus.kv for bus in buses), voltage=buses[0].voltage)
+        self.add_bus(star)
+        self.note("A three-winding transformer becomes three transformers around a star bus", name)
+        for winding, bus in zip(windings, buses, strict=True):
+            winding.id, winding.to_bus, winding.kind = f"{name}_{bus.id}", star.id, "transformer"
+            if not winding.connections:
+                winding.connections, winding.connections_assumed = ("D" if bus is lowest else "YN", "YN"), True
+                self.note("No vector group is given, so earthed stars and a delta tertiary are assumed", name)
+        self.branches += windings
+
+
+def star_legs(between: Sequence[complex]) -> list[complex]:
+    """Each winding's own impedance, from those between windings 1-2, 2-3 and 3-1."""
+    return [(between[k] + between[k - 1] - between[k - 2]) / 2 for k in range(3)]
+
+
+def impedance_of(place: str, magnitude: float, resistance: float) -> complex:
+    if abs(resistance) > abs(magnitude):
+        raise InputError(f"{place}: the resistance is larger than the whole impedance")
+    return complex(resistance, math.copysign(math.sqrt(magnitude**2 - resistance**2), magnitude))
+
+
+def number(place: str, what: str, text: str) -> float:
+    """A finite number as programs write it. Python's float() alone would also take 1_0 and nan."""
+    if _NUMBER.fullmatch(text) and abs(value := float(text.lower().replace("d", "e"))) < 1e30:
+        return value
+    raise InputError(f"{place}: {what} should be a number, and is '{text[:40]}'")
