@@ -10,7 +10,9 @@ from pathlib import Path
 import click
 
 from wabp.client import BEGINNING, DEFAULT_ADDRESS, Client, Position
-from wabp.events import Alarm, Cleared, Event, Heartbeat, LineSelected, Location, Pickup, Trip, ZoneSelected
+from wabp.events import Event, Heartbeat
+from wabp.logs import printable
+from wabp.summary import health, summary
 
 _SILENCE_S = 3.0  # three heartbeats
 _COLOURS = {"trip": "red", "alarm": "yellow"}
@@ -59,53 +61,18 @@ def command(
 
 
 def _shown(client: Client, heartbeats: bool) -> Iterator[Event]:
-    health, is_silent = None, False
+    last_health, is_silent = None, False
     while True:
         event = client.receive(_SILENCE_S)
         if event is None and not is_silent:
             click.echo(f"wabp: nothing from {client.address} (is it running, and do the keys fit?); waiting", err=True)
         is_silent = event is None
         if event is None:
-            health = None
-        elif not isinstance(event, Heartbeat) or health != (health := _health(event)) or heartbeats:
+            last_health = None
+        elif not isinstance(event, Heartbeat) or last_health != (last_health := health(event)) or heartbeats:
             yield event
 
 
 def _line(event: Event) -> str:
-    text = "".join(character if character.isprintable() else "?" for character in _summary(event))
-    return f"{event.time}  {click.style(f'{event.type:9}', fg=_COLOURS.get(event.type))}  {text}"
-
-
-def _summary(event: Event) -> str:
-    match event:
-        case Pickup():
-            return f"{event.device}: " + ", ".join(f"{branch} {way}" for branch, way in event.directions.items())
-        case ZoneSelected():
-            return event.zone
-        case LineSelected():
-            return event.line
-        case Location(line=str(), distance=float(), distance_km=float()):
-            return (
-                f"{event.line} at {event.distance:.1%} ({event.distance_km:.1f} km), {event.fault_type or 'any type'}"
-            )
-        case Location():
-            return f"not singled out: {len(event.candidates)} candidates"
-        case Trip():
-            return f"stage {event.stage}: " + ", ".join(f"{end.branch} at {end.bus}" for end in event.breakers)
-        case Cleared():
-            return f"after {event.duration_ms:.0f} ms"
-        case Alarm():
-            return f"{event.reason}{'' if event.active else ' ended'}: {event.message}"
-        case Heartbeat():
-            return _health(event)
-
-
-def _health(beat: Heartbeat) -> str:
-    parts = [
-        f"{sum(each.connected for each in beat.inputs)} of {len(beat.inputs)} inputs connected",
-        f"{sum(zone.state == 'protected' for zone in beat.zones)} of {len(beat.zones)} zones protected",
-        beat.devices_down and f"{len(beat.devices_down)} devices down",
-        beat.stale and "NO MEASUREMENTS",
-        beat.goose != "off" and f"GOOSE {beat.goose}",
-    ]
-    return ", ".join(str(part) for part in parts if part)
+    kind = click.style(f"{event.type:9}", fg=_COLOURS.get(event.type))
+    return f"{printable(event.time)}  {kind}  {printable(summary(event))}"
