@@ -9,6 +9,7 @@ from rich.text import Text
 
 from wabp.events import BusCandidate, Candidate, Cleared, Event, LineCandidate, Location, Trip
 from wabp.grid.model import End
+from wabp.logs import printable
 from wabp.simulate import (
     ALWAYS,
     NEVER,
@@ -27,10 +28,6 @@ from wabp.simulate.truth import stage_delay_s
 from wabp.study.verdict import events_of, final_location
 
 _NOTHING = "-"
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def describe_run(run: Simulation) -> Iterator[str]:

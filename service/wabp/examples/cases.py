@@ -27,8 +27,13 @@ class Example:
     titles: Sequence[str]  # one for each episode of the run's truth
     format: str = "c37"
 
-    def write(self, folder: Path, **more_keys: Any) -> tuple[Path, list[Path]]:
-        """The config, with its grid beside it, and the recordings. A file that the user has changed is kept."""
+    def write(self, folder: Path) -> tuple[Path, list[Path]]:
+        """Gives the paths of the config and of the recordings."""
+        output = folder / "faults.c37" if self.format == "c37" else folder
+        return self.write_config(folder), write_recording(self.run, self.format, output)
+
+    def write_config(self, folder: Path, **more_keys: Any) -> Path:
+        """With its grid beside it. A file that the user has changed is kept."""
         keys = {"grid": "grid.yaml"} | self.keys | more_keys
         config = f"# {self.summary}\n" + yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, width=120)
         texts = {
@@ -44,8 +49,7 @@ class Example:
                 path.write_bytes(text)
         except OSError as error:
             raise InputError(f"{error.filename}: {error.strerror}") from None
-        output = folder / "faults.c37" if self.format == "c37" else folder
-        return folder / "config.yaml", write_recording(self.run, self.format, output)
+        return folder / "config.yaml"
 
 
 def _then_restored(case: Scenario) -> Scenario:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from html import escape
 
+from wabp.logs import printable
 from wabp.study.summary import FaultFigures, Summary
 
 _ROW, _TOP, _LABELS, _PANEL, _GAP = 18, 130, 150, 230, 40
@@ -116,5 +117,4 @@ def _dot(share: float, colour: str) -> str:
 
 
 def _text(x: float, y: float, words: str, attributes: str = "") -> str:
-    printable = "".join(character if character.isprintable() else "?" for character in words)
-    return f'<text x="{x:.1f}" y="{y}" {attributes}>{escape(printable)}</text>'
+    return f'<text x="{x:.1f}" y="{y}" {attributes}>{escape(printable(words))}</text>'
