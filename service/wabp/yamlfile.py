@@ -48,6 +48,8 @@ class Section(BaseModel):
         if isinstance(value, dict):
             valid = {field.alias or name for name, field in cls.model_fields.items()}
             for key in value:
+                if key not in valid and str(key).isdecimal() and value[key] is None:
+                    raise MistakeAt([key], "unknown key; write decimals with a point, as a comma starts a new key")
                 if key not in valid:
                     raise MistakeAt([key], f"unknown key; {nearest_name(str(key), sorted(valid))}")
         return value
