@@ -8,9 +8,11 @@ from click.testing import CliRunner
 from gridwire.c37118 import Framer, FrameType, Layout, decode_config
 from support.system import need_tool, run_wabp
 from wabp.cli.simulate import command
+from wabp.config import load_setup
 from wabp.errors import InputError
 from wabp.examples import every_line_end, example_grid, pmu_devices, pmu_setup
 from wabp.measure.metering import Metering
+from wabp.recordings.analysis import analyze
 from wabp.simulate import DISTURBANCES, START_NS, Fault, Scenario, Simulator, with_parallel_line
 from wabp.simulate.catalogue import FAULT_SCENARIOS
 from wabp.simulate.stream import stream_bytes
@@ -127,3 +129,15 @@ def test_nan_is_refused_without_a_traceback():
     result = run_wabp("simulate", "config.yaml", "-o", "a.c37", "--distance", "nan")
     assert result.returncode == 2
     assert "not a number" in result.stderr
+
+
+def test_the_product_reads_back_pmus_and_a_merging_unit(tmp_path):
+    unit = {"name": "MU", "bus": "5", "voltage": ["VA", "VB", "VC"], "currents": {"4-5": ["IA", "IB", "IC"]}, "sv": {}}
+    other = DEVICES[1] | {"name": "a station with a long name", "clock_offset_s": 7200, "reversed_currents": ["6-11"]}
+    (tmp_path / "grid.yaml").write_text(GRID_TEXT)
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump({"grid": "grid.yaml", "devices": [DEVICES[0], other, unit]}))
+    run_wabp("simulate", "config.yaml", "-o", "a.c37", "-o", "a.pcap", "--line", "4-5", cwd=tmp_path, check=True)
+    setup, snapshots = load_setup(tmp_path / "config.yaml"), []
+    list(analyze(setup, [tmp_path / "a.c37", tmp_path / "a.pcap"], on_snapshot=snapshots.append))
+    assert snapshots[10].time_ns == pytest.approx(START_NS + 10**9 / 6, abs=1000)
+    np.testing.assert_allclose(snapshots[10].phasors, Simulator(Metering(setup)).steady(), 1e-4)
