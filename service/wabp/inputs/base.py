@@ -1,5 +1,6 @@
 """What a live input implements."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +8,9 @@ from dataclasses import dataclass
 from wabp.events import Emit, Event
 from wabp.measure.metering import Metering
 from wabp.measure.offer import Delivery
+from wabp.measure.snapshot import Notice
+
+_QUIET_S = 5.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Input(ABC):
         self.wiring = wiring
         self.counters = Counters()
         self.connected = False
+        self._standing: set[str] = set()
+        self._counts: dict[str, tuple[int, float]] = {}  # for each alarm: its count, and when that last rose
 
     @abstractmethod
     async def run(self) -> None:
@@ -44,3 +50,18 @@ class Input(ABC):
 
     def observe(self, event: Event) -> None:  # noqa: B027
         """Sees each event after it is published. It must return at once."""
+
+    def alarm(self, reason: str, active: bool, what: str) -> None:
+        """Only a change is passed on."""
+        if active != (reason in self._standing):
+            self._standing ^= {reason}
+            self.wiring.deliver(Notice(reason, active, f"{self.name}: {what}", input=self.name))
+
+    def alarm_while_rising(self, reason: str, count: int, what: str) -> None:
+        """Call it regularly. The alarm stands until the count has stood still for some seconds."""
+        known, rose_s = self._counts.get(reason, (0, 0.0))
+        if count > known:
+            self._counts[reason] = count, time.monotonic()
+            self.alarm(reason, True, what)
+        elif time.monotonic() - rose_s > _QUIET_S:
+            self.alarm(reason, False, f"none for {_QUIET_S:g} s, after {count:,} in all")

@@ -15,7 +15,6 @@ from wabp.errors import InputError
 from wabp.inputs.base import Input, Wiring
 from wabp.inputs.pmu_sockets import Link, UdpPort, describe
 from wabp.measure.pmu import PmuReader
-from wabp.measure.snapshot import Notice
 from wabp.timestamps import MILLISECOND_NS, SECOND_NS
 
 MAX_STREAMS = 256
@@ -23,7 +22,6 @@ MAX_BYTES_PER_SECOND = 32_000_000
 _TICK_S = 0.1
 _ASK_AGAIN_S = 1.0
 _BACK_OFF_S = 0.25, 5.0
-_QUIET_S = 5.0
 
 log = logging.getLogger(__name__)
 
@@ -72,11 +70,10 @@ class PmuClient(Input):
         self._bytes = _Allowance(MAX_BYTES_PER_SECOND)
         self._heard_s = self._data_s = self._asked_s = 0.0
         self._data_is_on = False
+        self._later: Sequence[Command] = ()
         self._malformed = self._strays = 0
         self._last_mistake = "a wrong CRC, or bytes that are no frame"
-        self._counts: dict[str, tuple[int, float]] = {}  # for each alarm: its count, and when that last rose
         self._delays = 0
-        self._standing: set[str] = set()
 
     async def run(self) -> None:
         async with AsyncExitStack() as stack:
@@ -118,7 +115,9 @@ class PmuClient(Input):
                     if self._data_s < now_s:
                         return self._silence()
                 streams = [reader.stream for reader, _ in self._readers.values()]
-                if now_s - self._asked_s > _ASK_AGAIN_S and (not self._data_is_on or any(s.stale for s in streams)):
+                if self._later and now_s - self._asked_s >= _TICK_S:
+                    self._ask(*self._later)
+                elif now_s - self._asked_s > _ASK_AGAIN_S and (not self._data_is_on or any(s.stale for s in streams)):
                     self._ask(Command.SEND_CFG2, Command.SEND_CFG3)  # only a CFG-3 can describe a large PDC
                 elif now_s - max(self._asked_s, self._data_s) > _ASK_AGAIN_S and peer.scheme == "udp":
                     self._ask(Command.DATA_ON)
@@ -131,11 +130,11 @@ class PmuClient(Input):
     def _command(self, command: Command) -> bytes:
         return encode_command(1 if self._settings.idcode is None else self._settings.idcode, command, time.time_ns())
 
-    def _ask(self, *commands: Command) -> None:
-        self._asked_s = time.monotonic()
-        for command in commands:
-            if self._link and not self._link.trouble:
-                self._link.send(self._command(command))
+    def _ask(self, command: Command, *later: Command) -> None:
+        """The later ones follow a tick apart, since some devices take only one command from each read."""
+        self._asked_s, self._later = time.monotonic(), later
+        if self._link:
+            self._link.send(self._command(command))
 
     def _on_bytes(self, data: bytes) -> None:
         assert self._peer
@@ -182,11 +181,12 @@ class PmuClient(Input):
 
     def _on_configured(self, frame: Frame, version: int) -> None:
         log.info("%s: IDCODE %d has described itself", self.name, frame.idcode, extra={"input": self.name})
-        if not self._data_is_on:
-            self._data_is_on = True
-            self._ask(Command.DATA_ON)
+        commands = [] if self._data_is_on else [Command.DATA_ON]
         if frame.kind == FrameType.CFG2 and version == VERSION_2011:
-            self._ask(Command.SEND_CFG3)  # for the class and the window; no answer is waited for
+            commands.append(Command.SEND_CFG3)  # for the class and the window; no answer is waited for
+        self._data_is_on = True
+        if commands:
+            self._ask(*commands)
 
     def _count_data(self, frames: int, stamp_ns: int) -> None:
         self._data_s = self._heard_s
@@ -195,7 +195,7 @@ class PmuClient(Input):
         self._delays += abs(delay_ms) > self._settings.max_delay_ms
         if not self.connected:
             self.connected = True
-            self._alarm("input_lost", False, "data is coming")
+            self.alarm("input_lost", False, "data is coming")
 
     async def _watch(self) -> None:
         """Keeps the counters and their alarms, away from the trip path."""
@@ -207,21 +207,14 @@ class PmuClient(Input):
             limits = f"{self._settings.max_frames_per_second:g} frames or {MAX_BYTES_PER_SECOND // 10**6} MB a second"
             delay_s = (counters.delay_ms or 0) * MILLISECOND_NS / SECOND_NS
             delay = f"frames come {abs(delay_s):,.1f} s {'after' if delay_s > 0 else 'before'} their stamps"
-            self._follow("frames_corrupt", counters.crc_errors, self._last_mistake)
-            self._follow("frames_undescribed", counters.lost, "data frames fit no configuration, and are not used")
-            self._follow("input_overload", counters.shed, f"what comes beyond {limits} is dropped")
-            self._follow("input_delayed", self._delays, delay + ": the path is slow, or a clock is wrong")
+            self.alarm_while_rising("frames_corrupt", counters.crc_errors, self._last_mistake)
+            self.alarm_while_rising(
+                "frames_undescribed", counters.lost, "data frames fit no configuration, and are not used"
+            )
+            self.alarm_while_rising("input_overload", counters.shed, f"what comes beyond {limits} is dropped")
+            self.alarm_while_rising("input_delayed", self._delays, delay + ": the path is slow, or a clock is wrong")
             if not self._peer and time.monotonic() - self._data_s > self._settings.timeout_s:
                 self._lose(self._silence())
-
-    def _follow(self, reason: str, count: int, what: str) -> None:
-        """An alarm that stands until its count has stopped rising."""
-        known, rose_s = self._counts.get(reason, (0, 0.0))
-        if count > known:
-            self._counts[reason] = count, time.monotonic()
-            self._alarm(reason, True, what)
-        elif time.monotonic() - rose_s > _QUIET_S:
-            self._alarm(reason, False, f"none for {_QUIET_S:g} s, after {count:,} in all")
 
     def _silence(self) -> str:
         what = f"no data for {self._settings.timeout_s:g} s"
@@ -233,9 +226,4 @@ class PmuClient(Input):
 
     def _lose(self, trouble: str) -> None:
         self.connected = False
-        self._alarm("input_lost", True, trouble)
-
-    def _alarm(self, reason: str, active: bool, what: str) -> None:
-        if active != (reason in self._standing):
-            self._standing ^= {reason}
-            self.wiring.deliver(Notice(reason, active, f"{self.name}: {what}", input=self.name))
+        self.alarm("input_lost", True, trouble)

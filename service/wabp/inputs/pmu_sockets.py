@@ -11,6 +11,7 @@ from wabp.config.pmu import Endpoint, is_multicast
 from wabp.errors import InputError
 
 _RECEIVE_BUFFER_BYTES = 2**23  # rides out a pause of the process; the system may grant less
+_MAX_UNSENT_BYTES = 2**16
 
 OnDatagram: TypeAlias = Callable[[bytes, str], None]  # the data, and its sender's address
 
@@ -26,17 +27,23 @@ class Link(asyncio.Protocol, asyncio.DatagramProtocol):
         loop = asyncio.get_running_loop()
         if peer.scheme == "tcp":
             stream, _ = await loop.create_connection(lambda: self, peer.host, peer.port)
-            self.send: Callable[[bytes], None] = stream.write
-            self._transport: asyncio.BaseTransport = stream
+            self._write: Callable[[bytes], None] = stream.write
+            self._transport: Any = stream
         else:
             datagrams, _ = await loop.create_datagram_endpoint(lambda: self, remote_addr=(peer.host, peer.port))
             _enlarge_buffer(datagrams.get_extra_info("socket"))
-            self.send, self._transport = datagrams.sendto, datagrams
+            self._write, self._transport = datagrams.sendto, datagrams
+
+    def send(self, command: bytes) -> None:
+        if self._transport.is_closing():
+            return
+        self._write(command)
+        if self._transport.get_write_buffer_size() > _MAX_UNSENT_BYTES:
+            self._transport.abort()
 
     def close(self, last_words: bytes) -> None:
-        if not self._transport.is_closing():
-            self.send(last_words)
-            self._transport.abort()  # type: ignore[attr-defined]  # both kinds have it
+        self.send(last_words)
+        self._transport.close()
 
     def data_received(self, data: bytes) -> None:
         self._receive(data)
