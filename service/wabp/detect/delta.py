@@ -1,0 +1,145 @@
+"""Delta pickup: compares each frame with the one two cycles before, turned by the frequency."""
+
+import cmath
+from collections import deque
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Mask
+from wabp.detect.reference import Frame
+from wabp.grid.sequence import SEQUENCES_FROM_PHASES
+from wabp.timestamps import SECOND_NS
+
+VOLTAGE_PICKUP_PU = 0.01
+CURRENT_PICKUP_SHARE = 0.04  # of the current of a fault at the ground reach
+_NEGATIVE_PICKUP_SHARE = 0.5  # load does not unbalance the grid, so this element can be more sensitive
+_SWING_RESTRAINT = 1.6
+_SWING_MEMORY_S = 1.5
+_REFERENCE_FRAMES = 8
+_TRACKING_S = 0.1
+# The three phases, then the negative sequence scaled to the same threshold.
+_ELEMENTS: Complexes = np.column_stack([np.eye(3), SEQUENCES_FROM_PHASES[2] / _NEGATIVE_PICKUP_SHARE])
+
+
+class DeltaDetector:
+    def __init__(self, thresholds: Floats, is_current: Mask, frequency_hz: float) -> None:
+        self.thresholds = thresholds
+        self.cycle_ns = round(SECOND_NS / frequency_hz)
+        # Below this in both parts of every phase, no element can reach its threshold.
+        self._quiet = np.repeat(thresholds * _NEGATIVE_PICKUP_SHARE / np.sqrt(2), 6)
+        voltages = np.flatnonzero(~is_current) if not is_current.all() else np.arange(len(is_current))
+        self._tracked = voltages[:: max(len(voltages) // 32, 1)]
+        self._frames: deque[Frame] = deque()
+        self._filled: deque[Frame] = deque()  # with the gaps bridged by each point's last value
+        self._seen_ns = np.zeros(len(thresholds), np.int64)
+        self._rad_per_s: float | None = None
+        self._steady_from_ns = 0
+        self._swing: Floats | None = None  # [point]: the peak of the recent changes
+        self._swing_seen_ns = 0
+
+    @property
+    def swinging(self) -> bool:
+        return self._swing is not None
+
+    def add(self, frame: Frame, missing: Mask | None, memory_ns: int) -> None:
+        """`missing` is [point], or None if the frame is whole. A value is held for up to memory_ns."""
+        filled = frame
+        if missing is None:
+            self._seen_ns.fill(frame.time_ns)
+        else:
+            self._seen_ns[~missing] = frame.time_ns
+            if self._filled:
+                last, phasors = self._filled[-1], frame.phasors.copy()
+                bridged = missing & (self._seen_ns > frame.time_ns - memory_ns)
+                phasors[bridged] = last.phasors[bridged] * self._turn(frame.time_ns - last.time_ns)
+                filled = Frame(frame.time_ns, phasors)
+        self._frames.append(frame)
+        self._filled.append(filled)
+        while self._frames[0].time_ns < frame.time_ns - 4 * memory_ns and len(self._frames) > 4:
+            self._frames.popleft()
+            self._filled.popleft()
+
+    def levels(self, learning: bool = True) -> Floats | None:
+        """[point]: the newest frame's change as a multiple of its pickup. None if it is below that everywhere."""
+        now = self._filled[-1]
+        earlier = self._earlier(now.time_ns - 7 * self.cycle_ns // 4)
+        if earlier is None:
+            return None
+        span_ns = now.time_ns - earlier.time_ns
+        if self._rad_per_s is None:
+            self._track(now, earlier, 1.0)
+        change = now.phasors - earlier.phasors * self._turn(span_ns)
+        found = None
+        if (np.abs(change.view(np.float64).ravel()) > self._quiet).any():
+            found = self._restrained(change, now.time_ns)
+        if self._swing is not None:
+            self._swing *= 1 - min((now.time_ns - self._filled[-2].time_ns) / SECOND_NS / _SWING_MEMORY_S, 1)
+            if now.time_ns - self._swing_seen_ns > _SWING_MEMORY_S * SECOND_NS:
+                self._swing = None
+        if found is None and learning:
+            self._track(now, earlier, min((now.time_ns - self._filled[-2].time_ns) / SECOND_NS / _TRACKING_S, 1))
+        return found
+
+    def _restrained(self, change: Complexes, time_ns: int) -> Floats | None:
+        """A swing raises the phase thresholds with it. It is balanced, so the negative sequence stays sensitive."""
+        sizes = np.nan_to_num(np.abs(change @ _ELEMENTS))
+        phases = sizes[:, :3].max(-1)
+        thresholds = self.thresholds
+        restraint = 0.0 if self._swing is None else self._swing
+        levels = np.maximum(
+            phases / (thresholds + _SWING_RESTRAINT * restraint), sizes[:, 3] / (thresholds + 0.05 * restraint)
+        )
+        if levels.max() >= 1:
+            return np.asarray(levels, np.float64)
+        if self._swing is not None:
+            self._swing = np.maximum(self._swing, phases)
+            if (phases > thresholds).any():
+                self._swing_seen_ns = time_ns
+        return None
+
+    def start_swing(self) -> None:
+        now = self._filled[-1]
+        earlier = self._earlier(now.time_ns - 7 * self.cycle_ns // 4) or now
+        change = now.phasors - earlier.phasors * self._turn(now.time_ns - earlier.time_ns)
+        self._swing = np.maximum(np.nan_to_num(np.abs(change).max(-1)), 0 if self._swing is None else self._swing)
+        self._swing_seen_ns = now.time_ns
+
+    def settle(self, time_ns: int) -> None:
+        """The grid has been in a new steady state since then: nothing older is a reference any more."""
+        self._steady_from_ns = time_ns
+
+    def split(self, window_ns: int) -> tuple[list[Frame], list[Frame]]:
+        """The frames to hold as the reference, and those since, which the disturbance may have reached."""
+        frames = [frame for frame in self._frames if frame.time_ns >= self._steady_from_ns]
+        latest_ns = max(frames[-1].time_ns - window_ns * 5 // 4, frames[0].time_ns)
+        steady: list[Frame] = []
+        for frame in reversed(frames):
+            spaced = not steady or steady[-1].time_ns - frame.time_ns > 0.7 * self.cycle_ns
+            if frame.time_ns <= latest_ns and spaced and len(steady) < _REFERENCE_FRAMES:
+                steady.append(frame)
+        return steady[::-1], [frame for frame in frames if frame.time_ns > latest_ns]
+
+    def _earlier(self, time_ns: int) -> Frame | None:
+        """The newest frame up to that time, or else the oldest steady one."""
+        found = None
+        for index in range(len(self._filled) - 2, -1, -1):
+            frame = self._filled[index]
+            if frame.time_ns < self._steady_from_ns:
+                break
+            found = frame
+            if frame.time_ns <= time_ns:
+                break
+        return found
+
+    def _turn(self, span_ns: int) -> complex:
+        return cmath.exp(1j * (self._rad_per_s or 0.0) * span_ns / SECOND_NS)
+
+    def _track(self, now: Frame, earlier: Frame, share: float) -> None:
+        new, old = now.phasors[self._tracked], earlier.phasors[self._tracked]
+        product = complex(np.vdot(old, new))
+        if cmath.isnan(product):
+            product = complex(np.nansum(new * old.conj()))
+        if product:
+            span_ns = now.time_ns - earlier.time_ns
+            error = cmath.phase(product / self._turn(span_ns)) * SECOND_NS / span_ns
+            self._rad_per_s = (self._rad_per_s or 0.0) + share * error

@@ -1,0 +1,46 @@
+"""Changes that only one device sees. The grid cannot make them: a real one spreads to the neighbours."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Indices, Mask
+
+_OTHERS_SHARE = 0.03  # of the lone change
+_TURNED_WITHIN = 0.1
+
+
+@dataclass(frozen=True)
+class Failure:
+    reason: Literal["vt_failure", "bad_clock", "ct_failure", "implausible_data"]
+    devices: tuple[int, ...]
+
+
+def lone_failure(
+    before: Complexes, change: Complexes, pickups: Floats, is_current: Mask, device_of: Indices, bus_of: Indices
+) -> Failure | None:
+    """`before` and `change` are [point, phase]. Devices at one bus may share a VT or a clock, and fail together."""
+    levels = np.nan_to_num(np.abs(change).max(-1) / pickups)
+    usable = np.isfinite(change).all(-1)
+    strongest = int(levels.argmax())
+    quiet = levels < _OTHERS_SHARE * levels[strongest]
+    for own in (device_of == device_of[strongest], bus_of == bus_of[strongest]):
+        if not (quiet | own).all():
+            continue
+        own = own & usable
+        devices = tuple(np.unique(device_of[~quiet]).tolist())
+        witnessed = (usable & ~own).any()
+        if not is_current[~quiet].any() and (witnessed or is_current[own].any()):
+            return Failure("vt_failure", devices)
+        old, new = before[own] / pickups[own, None], (before + change)[own] / pickups[own, None]
+        turn = np.exp(1j * np.angle(np.vdot(old, new)))
+        if witnessed and np.linalg.norm(new - old * turn) < _TURNED_WITHIN * np.linalg.norm(new - old):
+            return Failure("bad_clock", devices)
+        # A strong source holds its voltage, so only the absence of any echo condemns a current.
+        if witnessed and levels[~own].max() < 0.3 and len(devices) == 1:
+            if (~quiet).sum() == 1 and levels[own & ~is_current].max(initial=0) < 0.3:
+                return Failure("ct_failure", devices)
+            if levels[own & ~is_current].max(initial=0) > 5:
+                return Failure("implausible_data", devices)
+    return None

@@ -1,0 +1,68 @@
+"""The held pre-fault value, which turns with the frequency."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Indices, Mask
+from wabp.timestamps import SECOND_NS
+
+_DEFAULT_NOISE_PU = (5e-4, 5e-3)  # of a voltage and a current, where too few frames came to measure it
+_LEAST_NOISE_PU = (2e-5, 2e-4)
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    time_ns: int
+    phasors: Complexes  # [point, phase] in per unit, NaN where the device gave nothing
+
+
+class Reference:
+    """`frames` are steady, oldest first and about a cycle apart. In a swing only the last one is held."""
+
+    def __init__(self, frames: Sequence[Frame], rows: Indices, is_current: Mask, swinging: bool) -> None:
+        self.time_ns = frames[-1].time_ns
+        times_s = np.array([frame.time_ns - self.time_ns for frame in frames]) / SECOND_NS
+        values = np.array([frame.phasors[rows] for frame in frames])
+        present = np.isfinite(values).all(-1, keepdims=True)
+        values = np.where(present, values, 0)
+        self.rad_per_s = _turning_rate(times_s, values[:, ~is_current] if (~is_current).any() else values)
+        values *= np.exp(-1j * self.rad_per_s * times_s)[:, None, None]
+
+        count = present.sum(0)
+        times = times_s[:, None, None] * present
+        recent = present & (present[::-1].cumsum(0)[::-1] <= (1 if swinging else len(frames)))
+        used = recent.sum(0)
+        self.phasors: Complexes = np.where(used, (values * recent).sum(0) / np.maximum(used, 1), np.nan)
+        self.age_s = float(-times_s.mean() * (not swinging))
+        if swinging:
+            recent = present & (present[::-1].cumsum(0)[::-1] <= 3)
+        centred = (times - (times * recent).sum(0) / np.maximum(recent.sum(0), 1)) * recent
+        self.drift_per_s: Complexes = (centred * values).sum(0) / ((centred**2).sum(0) + 1e-6)
+
+        # Second differences leave out the drift. Windows overlap, so theirs is four times a frame's variance.
+        whole = present[2:] & present[1:-1] & present[:-2]
+        bends = (np.abs(np.diff(values, 2, axis=0)) ** 2 * whole).sum(0).mean(-1) / 4 if len(frames) > 2 else 0.0
+        samples = whole.sum(0)[:, 0]
+        kind = is_current.astype(int)
+        measured = bends / np.maximum(samples, 1) * (1 + 2 / np.maximum(samples, 1))
+        frame_noise = np.where(samples > 0, measured, np.take(_DEFAULT_NOISE_PU, kind) ** 2)
+        self.frame_noise: Floats = frame_noise + np.take(_LEAST_NOISE_PU, kind) ** 2  # the variance of one phase
+        self.own_noise: Floats = self.frame_noise * np.minimum(1.5 / np.maximum(count[:, 0], 1) + swinging, 1)
+
+    def change(self, time_ns: int, phasors: Complexes) -> Complexes:
+        turn = np.exp(-1j * self.rad_per_s * (time_ns - self.time_ns) / SECOND_NS)
+        return np.asarray(phasors * turn - self.phasors, np.complex128)
+
+
+def _turning_rate(times_s: Floats, values: Complexes) -> float:
+    """In radians a second, from the pairs of frames that are furthest apart without being ambiguous."""
+    rate = 0.0
+    for lag in (1, 2, 3, 6):
+        if lag < len(times_s):
+            spans = times_s[lag:] - times_s[:-lag]
+            products = (values[lag:] * values[:-lag].conj()).sum((1, 2)) * np.exp(-1j * rate * spans)
+            weights = np.abs(products) * spans
+            rate += float(weights @ np.angle(products) / (weights @ spans + 1e-30))
+    return rate

@@ -1,0 +1,155 @@
+"""The frames of one disturbance, and which of them are steady.
+
+A phasor whose window straddles the fault's start or a breaker's opening is a blend of two states. Such frames give the
+time of the edge, and nothing else.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wabp.arrays import Complexes, Floats, Mask
+from wabp.detect.reference import Reference
+from wabp.measure.observation import Observation
+from wabp.timestamps import SECOND_NS
+
+_CALM_SHARE = 0.12  # of the change so far: a smaller step is no edge
+_EDGE_DOUBT_CYCLES = 0.1  # of an edge's estimated time
+CLEAN_SHARE = 0.025  # the most of a usable frame's window that may lie beyond an edge
+_MAX_CLEAN_FRAMES = 4
+_KEPT_FRAMES = 600
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    time_ns: int
+    change: Complexes  # [point, phase] from the reference, NaN where the device gave nothing
+    scaled: Complexes  # the same in multiples of each point's pickup, with each point's last value in the gaps
+    size: float
+    step: float  # from the frame a cycle before
+    calm: bool
+
+
+class Trace:
+    def __init__(
+        self, reference: Reference, thresholds: Floats, is_current: Mask, windows_ns: NDArray[np.int64], cycle_ns: int
+    ):
+        self.reference = reference
+        self.is_current = is_current
+        self.window_ns = int(windows_ns.max())
+        self.cycle_ns = cycle_ns
+        self._windows_ns = windows_ns
+        self._scale = 1 / thresholds[:, None]
+        self._noise = float(np.sqrt(6 * (reference.frame_noise / thresholds**2).sum()))
+        self.drift_per_s = float(np.linalg.norm(reference.drift_per_s * self._scale))
+        zero = np.zeros_like(reference.phasors)
+        self.steps = [Step(reference.time_ns, zero, zero, 0.0, 0.0, False)]
+        self.largest_step = 0.0
+
+    def add(self, time_ns: int, phasors: Complexes) -> Step:
+        change = self.reference.change(time_ns, phasors)
+        scaled = change * self._scale
+        size = _norm(scaled)
+        if size != size:
+            scaled = np.where(np.isnan(scaled), self.steps[-1].scaled, scaled)
+            size = _norm(scaled)
+        earlier = self.before(time_ns)
+        step = _norm(scaled - earlier.scaled)
+        self.largest_step = max(self.largest_step, step)
+        # A long window spreads an edge over more frames.
+        share = _CALM_SHARE * min(1.0, 2.5 * self.cycle_ns / self.window_ns)
+        calm = step < min(share * size + self.slack(time_ns - earlier.time_ns), self.largest_step / 3)
+        self.steps.append(Step(time_ns, change, scaled, size, step, calm))
+        if len(self.steps) > _KEPT_FRAMES:
+            del self.steps[0]
+        return self.steps[-1]
+
+    def before(self, time_ns: int) -> Step:
+        """The newest frame that is about a cycle older."""
+        latest_ns = time_ns - 0.7 * self.cycle_ns
+        return next((step for step in reversed(self.steps) if step.time_ns < latest_ns), self.steps[0])
+
+    def slack(self, span_ns: int) -> float:
+        """How far noise and a swing can move the scaled change in that time."""
+        return 1.5 * self._noise + 2 * self.drift_per_s * span_ns / SECOND_NS
+
+    def moved(self, step: Step, since: Step) -> float:
+        """As a share of the change, with noise taken off."""
+        return (_norm(step.scaled - since.scaled) - 1.5 * self._noise) / max(step.size, since.size, 1e-9)
+
+    def edge_ns(self, old: Step, new: Step) -> int:
+        """When one state gave way to another. The window is symmetrical, so that is the mean of the transition."""
+        between = [step for step in self.steps if old.time_ns <= step.time_ns <= new.time_ns]
+        direction = new.scaled - old.scaled
+        done = np.array([np.vdot(direction, step.scaled - old.scaled).real for step in between])
+        done = np.clip(done / (_norm(direction) ** 2 + 1e-30), 0, 1)
+        spans = np.diff([step.time_ns for step in between])
+        return new.time_ns - round(float(spans @ (done[1:] + done[:-1])) / 2)
+
+    def blend(self, inside_ns: float, window_ns: float | None = None) -> float:
+        """The share of a triangular window that may lie beyond an edge, for a stamp so far from that edge."""
+        outside = 1 - (inside_ns - _EDGE_DOUBT_CYCLES * self.cycle_ns) / ((window_ns or self.window_ns) / 2)
+        return min(max(outside, 0.0) ** 2 / 2, 0.5)
+
+    def clean_after(self, edge_ns: int) -> tuple[list[Step], bool]:
+        """The first frames after an edge that lie wholly in one state, and whether no more will follow."""
+        clean: list[Step] = []
+        last_steps = np.full(2, np.inf)
+        for step in self.steps:
+            if step.time_ns < edge_ns or self.blend(step.time_ns - edge_ns) > CLEAN_SHARE:
+                continue
+            if clean and step.time_ns - clean[-1].time_ns < 0.7 * self.cycle_ns:
+                continue
+            if clean:
+                # A transient dies away. A step that grows is the next edge entering the window.
+                difference = step.scaled - clean[-1].scaled
+                steps = np.array([_norm(difference[self.is_current]), _norm(difference[~self.is_current])])
+                if not step.calm or (steps > 0.85 * last_steps + self.slack(self.cycle_ns)).any():
+                    return clean, True
+                last_steps = steps
+            clean.append(step)
+            if len(clean) == _MAX_CLEAN_FRAMES:
+                return clean, True
+        return clean, False
+
+    def observe(
+        self, steps: Sequence[Step], edge_ns: int, least_blend: float = 0.0, earlier: Step | None = None
+    ) -> Observation:
+        """The weighted mean of some frames of one state, which began at edge_ns."""
+        reference = self.reference
+        ages_ns = np.array([step.time_ns - edge_ns for step in steps])
+        cycles = np.maximum(ages_ns / self.cycle_ns, 1)
+        # What a two-cycle window passes of an offset with a time constant of 15 ms, and of 40 ms.
+        offsets = 0.7 * np.maximum(0.066 * np.exp(-1.1 * cycles), 0.009 * np.exp(-0.42 * cycles))
+        blends = np.array([max(self.blend(age), least_blend) for age in ages_ns])
+        weights = 1 / (offsets**2 + blends**2 + 0.002**2)
+        weights /= weights.sum()
+        changes = np.array([step.change for step in steps])
+        present = np.isfinite(changes).all(-1)
+        each = weights[:, None] * present
+        share = each.sum(0)
+        each /= np.maximum(share, 1e-30)
+        change = np.where(share[:, None] > 0, (each[..., None] * np.nan_to_num(changes)).sum(0), np.nan)
+        blend, offset = float(weights @ blends), float(weights @ offsets)
+        uneven = np.where(present.all(0), 0.0, (blends + offsets) @ each + offset)
+        uneven = uneven + np.where(self._windows_ns < 0.8 * self.window_ns, blend + offset, 0)
+        first = earlier or steps[0]
+        return Observation(
+            before=reference.phasors,
+            change=change,
+            noise=reference.own_noise + reference.frame_noise * np.minimum(1.3 * (each**2).sum(0), 1),
+            elapsed_s=float(weights @ [step.time_ns - reference.time_ns for step in steps]) / SECOND_NS
+            + reference.age_s,
+            offset_share=offset,
+            edge_share=blend,
+            uneven_share=uneven,
+            movement=None if first is steps[-1] else steps[-1].change - first.change,
+            drift_per_s=reference.drift_per_s,
+            lasted_s=float(weights @ [step.time_ns for step in steps] - edge_ns) / SECOND_NS,
+        )
+
+
+def _norm(values: Complexes) -> float:
+    return float(np.vdot(values, values).real) ** 0.5

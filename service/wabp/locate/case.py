@@ -1,0 +1,129 @@
+"""One observation on one view: its readings, and everything besides a fault that may have moved them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Mask
+from wabp.grid.sequence import to_sequences
+from wabp.locate.evidence import Posterior, Readings, Unknowns
+from wabp.locate.state import Allowance, State
+from wabp.locate.terminals import Estimates
+from wabp.locate.view import Element, View
+from wabp.measure.observation import Observation
+
+_OWN_TRANSIENT = 0.15  # the part of a transient's leakage that a channel does not share with the others
+_MACHINE_RESPONSE_S = 0.1  # in this time a source strays by its uncertainty, times the change of its voltage
+_FREEDOM = 10.0  # a free current's prior is this many times its expected size
+_IDENTITY = np.tile(np.eye(2, dtype=np.complex128), (3, 1, 1))
+
+
+class Case:
+    """`others` are elements that are known to be faulted or switching, and may draw anything."""
+
+    def __init__(
+        self,
+        view: View,
+        observation: Observation,
+        chosen: Mask,
+        allowance: Allowance,
+        others: Mapping[Element, float] | None = None,
+        state: State | None = None,
+    ) -> None:
+        self.view = view
+        self.observation = observation
+        self.chosen = chosen
+        self.allowance = allowance
+        self.others = others or {}
+        self.state = state or State(view, chosen, observation.before, observation.noise, allowance)
+        self.data = self._readings()
+        magnitudes = np.abs(self.data.phases)
+        self.current_pu = float(magnitudes[self.data.is_current].max(initial=0.05))
+        self.voltage_pu = float(magnitudes[~self.data.is_current].max(initial=0.005))
+        self.free = allowance.loose_currents(view, self.current_pu)
+        self.free |= {element: _IDENTITY * _FREEDOM * size_pu for element, size_pu in self.others.items()}
+
+    def with_allowance(self, allowance: Allowance, chosen: Mask | None = None) -> "Case":
+        return Case(self.view, self.observation, self.chosen if chosen is None else chosen, allowance, self.others)
+
+    def unknowns(self, voltages: Complexes) -> Unknowns:
+        """`voltages` is a first estimate of the change at every bus."""
+        unknowns = Unknowns(list(self._standing.readings), list(self._standing.buses))
+        tolerances, seen = self.view.tolerances, self.observation
+        if len(buses := tolerances.source_buses):
+            sources = self.view.metering.setup.config.uncertainty_percent.sources / 100 / np.sqrt(6)
+            stress = np.maximum(np.abs(voltages[1, buses]), 0.3 * seen.stress_pu)
+            emf = sources * stress * min(seen.lasted_s / _MACHINE_RESPONSE_S, 3) + self._swing_pu
+            unknowns.add_at_buses(self.data, buses, emf * tolerances.source_admittance * np.array([[0], [1], [0]]))
+        return unknowns
+
+    def posterior(self, voltages: Complexes, own: Element | None = None) -> Posterior:
+        """With nothing drawn, beyond what is loose anyway."""
+        free = {element: shape for element, shape in self.free.items() if element != own}
+        return Posterior(self.data, voltages, self.unknowns(voltages), free, own)
+
+    def estimates(self, element: Element, drawn: Complexes, beside: Complexes | float = 0.0) -> Estimates:
+        """`drawn` is a first estimate of the currents at its ends, and `beside` of the voltages that others cause."""
+        view = self.view
+        voltages = (view.bus_response(element) @ drawn[..., None])[..., 0] + beside
+        sigma = _FREEDOM * max(float(np.abs(drawn).max()), self.current_pu)
+        found = Posterior(
+            self.data, voltages, self.unknowns(voltages), self.free | {element: _IDENTITY * sigma}, element
+        )
+        ends = view.terminals(element)
+        index = view.network.branch_index.get(element.id) if element.kind != "bus" else None
+        return Estimates(
+            before=self.state.terminals(element),
+            change=found.terminals(element),
+            cost=found.cost - 12 * np.log(sigma),
+            chi2=found.chi2,
+            model_port=np.zeros_like(_IDENTITY) if index is None else view.network.ports[:, index],
+            impedance=view.network.impedance[:, ends[:, None], ends],
+            voltage_change=voltages[:, ends],
+        )
+
+    @cached_property
+    def _swing_pu(self) -> float:
+        """How far the sources may have swung. They move more than the buses that are metered."""
+        drift = self.observation.drift_per_s
+        if drift is None:
+            return 0.0
+        voltages = self.data.points[~self.data.is_current]
+        moved = np.abs(drift[voltages]).max(-1) - 30 * np.sqrt(self.observation.noise[voltages])
+        return 3 * float(np.nanmax(moved, initial=0)) * self.observation.elapsed_s
+
+    @cached_property
+    def _standing(self) -> Unknowns:
+        unknowns = Unknowns()
+        self.allowance.open_buses(self.data, unknowns, self.voltage_pu)
+        # The held value turns at the frequency before the fault, which may since have changed by 0.5 Hz a second.
+        elapsed_s = self.observation.elapsed_s
+        turn = 1j * (0.0005 + 0.03 * elapsed_s + 1.5 * elapsed_s**2 + self._swing_pu / 10)
+        before = to_sequences(self.observation.before[self.data.points]).T
+        unknowns.add(turn * before[..., None], turn * self.state.voltages[..., None])
+        return unknowns
+
+    def _readings(self) -> Readings:
+        view, seen = self.view, self.observation
+        offset = np.where(view.is_current, seen.offset_share, 0.0)
+        own = np.where(view.positive_only, 1.0, _OWN_TRANSIENT) ** 2 * (offset**2 + seen.edge_share**2)
+        if seen.uneven_share is not None:
+            own = own + seen.uneven_share**2
+        data = Readings(view, self.chosen, seen.change, seen.noise[:, None] + own[:, None] * np.abs(seen.change) ** 2)
+        self.allowance.widen(data)
+
+        def with_image(phases: Complexes, share: Floats | float) -> list[Complexes]:
+            """A transient leaks into a phasor as a multiple of the change and of its conjugate."""
+            scaled = np.nan_to_num(phases[data.points]) * np.reshape(share, (-1, 1))
+            return [scaled, scaled.conj()]
+
+        shared = with_image(seen.change, offset[data.points] / 2) + with_image(seen.change, seen.edge_share / 2)
+        if seen.movement is not None:
+            shared += with_image(seen.movement, 0.5)
+        if seen.drift_per_s is not None:
+            shared.append(np.nan_to_num(seen.drift_per_s[data.points]) * seen.elapsed_s)
+        columns = to_sequences(np.array(shared)).T
+        self.shared_errors: Complexes = np.concatenate([columns, 1j * columns], -1)
+        data.allow(self.shared_errors)
+        return data

@@ -1,0 +1,52 @@
+"""The one place that chooses how an observation is judged."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from wabp.locate import robust
+from wabp.locate.case import Case
+from wabp.locate.compensated import with_section
+from wabp.locate.least_squares import by_least_squares
+from wabp.locate.state import Allowance
+from wabp.locate.verdict import Verdict
+from wabp.locate.view import Element, View
+from wabp.locate.weighted import estimate
+from wabp.measure.observation import Observation
+
+
+def first_case(
+    view: View,
+    seen: Observation,
+    unsure_lines: frozenset[str] = frozenset(),
+    others: Mapping[Element, float] | None = None,
+) -> Case | None:
+    """On the points nearest to the disturbance. None if there are too few to fit anything."""
+    usable = np.isfinite(seen.change).all(-1)
+    if usable.sum() < 2:
+        return None
+    sizes = np.where(usable, np.abs(seen.change).max(-1), 0) * np.where(view.is_current, 1e-4, 1)
+    chosen = view.nearest_points(view.points[int(sizes.argmax())].bus, usable)
+    return Case(view, seen, chosen, Allowance(unsure_lines=unsure_lines), others)
+
+
+def judge(case: Case) -> Verdict:
+    """Quick enough to trip on."""
+    verdict = estimate(case)
+    if not verdict.fits or robust.load_shows_gross_errors(case):
+        verdict = robust.tolerate(verdict)
+    return _finished(verdict)
+
+
+def refine(verdict: Verdict) -> Verdict | None:
+    """The slow stages, for when no trip is waiting. None if there are none to run."""
+    swarm = verdict.case.view.metering.setup.config.protection.compensated_solver == "swarm"
+    if verdict.rough:
+        return _finished(robust.eliminate(verdict), swarm)
+    return _finished(verdict, swarm) if swarm and verdict.compensation else None
+
+
+def _finished(verdict: Verdict, swarm: bool = False) -> Verdict:
+    if verdict.case.view.metering.setup.config.protection.estimator == "least_squares":
+        verdict = by_least_squares(verdict)
+    return with_section(verdict, swarm)

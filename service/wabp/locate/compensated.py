@@ -1,0 +1,2 @@
+def with_section(v, s):
+    return v

@@ -1,0 +1,143 @@
+"""Measurements with their errors, and what they say about the terminals of one element.
+
+The model is linear and Gaussian. The readings are the network's answer to currents drawn at the element's two ends,
+plus its answer to every tolerance, plus the instruments' errors. Solving it gives the voltages and currents at those
+ends with their covariance, as if a pair of imperfect PMUs stood there.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Mask
+from wabp.grid.sequence import PHASES_FROM_SEQUENCES, SEQUENCES_FROM_PHASES, to_sequences
+from wabp.locate.algebra import Whitener, by_sequence, real_form, stacked
+from wabp.locate.view import Element, View
+
+_FLOOR_SHARE = 1e-4  # of the largest reading of its kind: nothing is modelled better than this
+_FLOOR_PU = 1e-5
+
+
+class Readings:
+    """Some of a view's points as one real vector of sequence components, with the covariance of its errors."""
+
+    def __init__(self, view: View, chosen: Mask, phases: Complexes, variance: Floats) -> None:
+        """`variance` is [point, phase]: errors that are independent between channels, beyond those of their gains."""
+        self.view = view
+        self.points = np.flatnonzero(chosen)
+        self.is_current = view.is_current[self.points]
+        self.phases = phases[self.points]
+        self.sequences: Complexes = to_sequences(self.phases).T
+        positive_only = view.positive_only[self.points]
+        self.used: Mask = ~positive_only | (np.arange(3) == 1)[:, None]  # [sequence, point]
+        self.vector = self.stack(self.sequences)
+
+        squares = np.abs(self.phases) ** 2
+        largest = [squares[self.is_current == kind].max(initial=0) for kind in (False, True)]
+        floor = _FLOOR_SHARE**2 * np.where(self.is_current, largest[1], largest[0]) + _FLOOR_PU**2
+        self.variance = variance[self.points] + squares * view.gain_sigma[self.points, None] ** 2 + floor[:, None]
+        self.variance[positive_only] *= 3  # its three phases are one channel, and do not average out
+        blocks = (SEQUENCES_FROM_PHASES * self.variance[:, None, :]) @ PHASES_FROM_SEQUENCES / 3
+        count = len(self.points)
+        full = np.zeros((3, count, 3, count), np.complex128)
+        full[:, np.arange(count), :, np.arange(count)] = blocks
+        kept = self.used.ravel()
+        self.covariance = real_form(full.reshape(3 * count, 3 * count)[np.ix_(kept, kept)]) / 2
+        self.tolerance_response = view.tolerances.response[:, self.points]
+
+    def stack(self, values: Complexes) -> Floats:
+        """From [sequence, its point, ...] to the vector's rows."""
+        return stacked(values[self.used])
+
+    def allow(self, errors: Complexes) -> None:
+        """Adds errors that many channels share: [sequence, its point, unknown], each of unit variance."""
+        columns = self.stack(errors)
+        self.covariance = self.covariance + columns @ columns.T
+
+    def gain_errors(self) -> Complexes:
+        """[sequence, its point, unknown]: the effect of a ratio error in each point, and then of an angle error."""
+        alone = self.sequences[:, :, None] * np.eye(len(self.points))
+        return np.concatenate([alone, 1j * alone], -1)
+
+
+@dataclass
+class Unknowns:
+    """Real unknowns of unit variance that act on the grid itself."""
+
+    readings: list[Complexes] = field(default_factory=list)  # each [sequence, point of the readings, unknown]
+    buses: list[Complexes] = field(default_factory=list)  # each [sequence, bus, unknown]
+
+    def add(self, readings: Complexes, buses: Complexes) -> None:
+        self.readings.append(readings)
+        self.buses.append(buses)
+
+    def add_currents(self, readings: Complexes, buses: Complexes, sigma: Complexes | Floats) -> None:
+        """Currents of any angle, independent in each sequence. `sigma` is [sequence, current]."""
+        for sequence in np.flatnonzero(np.abs(sigma).sum(1)):
+            scale = (np.arange(3) == sequence)[:, None, None] * sigma[:, None, :]
+            self.add(*(np.concatenate([part * scale, 1j * part * scale], -1) for part in (readings, buses)))
+
+    def add_at_buses(self, data: Readings, buses: np.ndarray, sigma: Complexes | Floats) -> None:
+        view = data.view
+        self.add_currents(view.at_bus[:, data.points][:, :, buses], -view.network.impedance[:, :, buses], sigma)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    mean: Floats
+    covariance: Floats
+
+
+class Posterior:
+    """`free` gives the currents that some elements may draw, each as [sequence, end, unknown] for one deviation.
+
+    `own` is an element whose tolerances are left out, because its hypotheses deal with them.
+    """
+
+    def __init__(
+        self,
+        data: Readings,
+        voltages: Complexes,
+        unknowns: Unknowns,
+        free: Mapping[Element, Complexes],
+        own: Element | None = None,
+    ) -> None:
+        view = self._view = data.view
+        self._currents = view.tolerances.currents(voltages)
+        if own and own.kind != "bus":
+            self._currents[:, view.tolerances.branch == view.network.branch_index[own.id]] = 0
+        readings = [data.tolerance_response * self._currents[:, None, :], *unknowns.readings]
+        self._buses = list(unknowns.buses)
+        self._drawn: dict[Element, tuple[int, Complexes]] = {}
+        for element, shape in free.items():
+            apart = by_sequence(shape).reshape(3, 2, -1)
+            drawn = np.concatenate([apart, 1j * apart], -1)
+            self._drawn[element] = (sum(part.shape[-1] for part in readings), drawn)
+            readings.append(view.response(element)[:, data.points] @ drawn)
+            self._buses.append(view.bus_response(element) @ drawn)
+        self.columns = data.stack(np.concatenate(readings, -1))
+        self.whiten = Whitener(data.covariance + self.columns @ self.columns.T)
+        self.white = self.whiten(data.vector)
+        self.chi2 = float(self.white @ self.white)
+        self.cost = self.chi2 / 2 + self.whiten.half_log_det  # minus the log of the evidence
+        self._estimate = self.columns.T @ self.whiten.weighted(self.white)
+
+    def voltages(self) -> Complexes:
+        """[sequence, bus]"""
+        return self._voltage_rows(slice(None)) @ self._estimate
+
+    def terminals(self, element: Element) -> Gaussian:
+        """Stacked [sequence, 4]: the voltages at its ends, and the currents drawn there beyond the model's."""
+        rows = np.zeros((3, 4, len(self._estimate)), np.complex128)
+        rows[:, :2] = self._voltage_rows(self._view.terminals(element))
+        if element in self._drawn:
+            first, drawn = self._drawn[element]
+            rows[:, 2:, first : first + drawn.shape[-1]] = drawn
+        outputs = stacked(rows.reshape(12, -1))
+        explained = self.whiten(self.columns @ outputs.T)
+        return Gaussian(outputs @ self._estimate, outputs @ outputs.T - explained.T @ explained)
+
+    def _voltage_rows(self, buses: np.ndarray | slice) -> Complexes:
+        tolerances = self._view.tolerances.bus_response[:, buses] * self._currents[:, None, :]
+        return np.concatenate([tolerances, *(part[:, buses] for part in self._buses)], -1)

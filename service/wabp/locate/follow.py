@@ -1,0 +1,93 @@
+"""Follows a located fault through its later frames: whether it still burns, and which ends feed it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wabp.grid.sequence import to_phases
+from wabp.locate.case import Case
+from wabp.locate.fault_types import Kind
+from wabp.locate.hypotheses import ONE_END_OPEN, Benign, Examiner, Fit
+from wabp.locate.screen import Screen, tolerant_covariance, whitener_of
+from wabp.locate.terminals import CLOSED, OPEN, Breakers, Equations
+from wabp.locate.verdict import Suspect, Weights
+
+_FEEDING_SHARE = 0.02  # of the fault's current; an end that gives less does not feed it
+_UNSEEN_SHARE = 0.25  # a fault current that is less certain than this share of the first one may be missed
+_CHANGED_TYPE_PRIOR = 0.01
+_ONE_POLE_PRIOR = 0.1
+
+
+@dataclass(frozen=True)
+class Course:
+    """One suspect's present state, if it is the faulted one. The first four are probabilities."""
+
+    burning: float
+    hidden: float  # that it burns on, fed from an end that no device sees
+    feeding: tuple[float, float]
+    weight: float  # how well this suspect explains the frame, beside the others
+    kind: Kind  # the likeliest type, if it burns
+    breakers: Breakers  # the likeliest state, if it does not
+    size_pu: float  # of the currents that the line draws from the model
+
+
+def follow(case: Case, suspects: Sequence[Suspect]) -> tuple[list[Course], float]:
+    """Also gives the chi-squared of the best explanation."""
+    screen = Screen(case, whitener_of(tolerant_covariance(case)[0]))
+    examiner = Examiner(case)
+    found: list[Fit | Benign] = []
+    sizes = []
+    for suspect in suspects:
+        drawn = screen.free_currents(suspect.element)
+        sizes.append(max(float(np.abs(drawn).max()), suspect.current_pu))
+        found += _states(examiner, suspect, drawn)
+    weights = Weights(found, len(case.data.vector))
+    return [_course(suspect, weights, size) for suspect, size in zip(suspects, sizes, strict=True)], weights.chi2
+
+
+def _states(examiner: Examiner, suspect: Suspect, drawn: np.ndarray) -> list[Fit | Benign]:
+    element, first = suspect.element, suspect.fit
+    estimates = examiner.case.estimates(element, drawn)
+    terminals = examiner.terminals(first.path, estimates, wrong=examiner.case.allowance.gains is not None)
+    faulted, sound = [CLOSED], [CLOSED, *[OPEN] * (element.kind != "bus")]
+    if element.kind == "line":
+        faulted += ONE_END_OPEN
+        if first.kind.single_phase:
+            faulted += [Breakers((end,), first.kind.phases) for end in (0, 1)]
+            sound.append(Breakers((0, 1), first.kind.phases))
+    low, high = suspect.interval
+    distances = np.unique(np.linspace(low, high, 9))
+    found: list[Fit | Benign] = list(examiner.switchings(element, terminals, sound))
+    for state in faulted:
+        scanner = examiner.scanner(Equations(terminals, state), suspect.distance, suspect.current_pu)
+        prior = (_ONE_POLE_PRIOR if len(state.poles) == 1 else 1.0) / (high - low or 1) / first.prior * first.kind.prior
+        for kind in dict.fromkeys([first.kind, *scanner.kinds[:2]]):
+            if kind is first.kind or set(kind.phases) >= set(first.kind.phases):
+                share = (1 if kind is first.kind else _CHANGED_TYPE_PRIOR) / kind.prior
+                found.append(examiner.fit(element, scanner, kind, scanner.at(kind, distances), prior * share))
+    return found
+
+
+def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
+    burning = hidden = total = 1e-300
+    feeding = np.zeros(2)
+    kinds: dict[Kind, float] = {suspect.fit.kind: 0.0}
+    for fit, weight in zip(weights.fits, weights.of_fits, strict=True):
+        if fit.element != suspect.element:
+            continue
+        mass = float(weight[fit.in_reach].sum())
+        total += weight.sum()
+        burning += mass
+        hidden += weight[~fit.in_reach & (fit.scan.current_sigma > _UNSEEN_SHARE * suspect.current_pu)].sum()
+        kinds[fit.kind] = kinds.get(fit.kind, 0.0) + mass
+        currents = to_phases(fit.scanner.equations.end_currents(fit.scan.unknowns[fit.best]).T)[:, fit.kind.phases]
+        fed = np.abs(currents).max(-1) > _FEEDING_SHARE * np.abs(to_phases(fit.scan.current[fit.best])).max()
+        feeding += mass * (fed & [end not in fit.breakers.ends for end in (0, 1)])
+    sound = [pair for pair in zip(weights.of_benign, weights.benign, strict=True) if pair[1].element == suspect.element]
+    total += sum(weight for weight, _ in sound)
+    near, far = (feeding / total).tolist()
+    state = max(sound, key=lambda pair: (pair[0], -pair[1].cost))[1].breakers
+    return Course(
+        burning / total, hidden / total, (near, far), total, max(kinds, key=kinds.__getitem__), state, size_pu
+    )

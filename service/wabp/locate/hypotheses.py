@@ -1,0 +1,172 @@
+"""What may have happened on one element, each possibility with its evidence."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from wabp.arrays import Floats, Mask
+from wabp.grid.model import Source
+from wabp.grid.network import base_ohm
+from wabp.locate.algebra import unstacked
+from wabp.locate.case import Case
+from wabp.locate.evidence import Gaussian
+from wabp.locate.fault_types import BALANCED, Kind
+from wabp.locate.paths import LinePath, Path, paths_of
+from wabp.locate.scan import Scan, Scanner
+from wabp.locate.screen import Lead
+from wabp.locate.terminals import ALL_POLES, CLOSED, OPEN, PHASOR_UNKNOWNS, Breakers, Equations, Estimates, Terminals
+from wabp.locate.tolerances import LINE_CONSTANTS, compensator_sigma_pu, line_sigmas
+from wabp.locate.view import Element
+
+PRIORS = {"line": 1.0, "bus": 0.01, "transformer": 0.003}  # how often each fails, for one line's fault
+WRONG_CONSTANTS = np.array([0.12, 0.2, 0.1, 0.0, 0.0])  # the rms error of a line that was entered wrongly
+WRONG_CONSTANTS_PRIOR = 0.3
+_OPEN_POLES = [Breakers((0, 1), (pole,)) for pole in ALL_POLES]
+ONE_END_OPEN = [Breakers((end,), ALL_POLES) for end in (0, 1)]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fault of one type on one stretch of an element."""
+
+    element: Element
+    kind: Kind
+    scan: Scan
+    scanner: Scanner
+    prior: float
+    reach_pu: float
+
+    @property
+    def path(self) -> Path:
+        return self.scanner.equations.terminals.path
+
+    @property
+    def breakers(self) -> Breakers:
+        return self.scanner.equations.breakers
+
+    @cached_property
+    def best(self) -> int:
+        return int(self.scan.cost.argmin())
+
+    @cached_property
+    def resistances_pu(self) -> tuple[Floats, Floats]:
+        return self.kind.resistances(self.scan.voltage, self.scan.current)
+
+    @cached_property
+    def in_reach(self) -> Mask:
+        """Where it is a fault, and not load or a current that the measurements cannot show."""
+        size = np.linalg.norm(self.scan.current, axis=-1)
+        shown = (size > 4 * self.scan.current_sigma) & (size * self.reach_pu > 0.02)
+        return np.asarray(shown & (np.abs(self.resistances_pu[1]) <= self.reach_pu), bool)
+
+    @cached_property
+    def widths(self) -> Floats:
+        """The share of the element that each distance stands for."""
+        distances = self.scan.distances
+        if len(distances) == 1:
+            return np.ones(1)
+        return np.diff(np.concatenate([distances[:1], (distances[1:] + distances[:-1]) / 2, distances[-1:]]))
+
+
+@dataclass(frozen=True)
+class Benign:
+    """Something that is no fault."""
+
+    what: Literal["nothing", "injection", "switching"]
+    element: Element | None
+    breakers: Breakers
+    cost: float
+    chi2: float
+    prior: float
+
+
+class Examiner:
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self._whole = case.view.network.whole
+        self._config = case.view.metering.setup.config
+
+    def examine(self, lead: Lead) -> Iterator[Fit | Benign]:
+        element = lead.element
+        estimates = self.case.estimates(element, lead.drawn)
+        was_out = self.case.view.is_out(element)
+        unsure = element.id in self.case.allowance.unsure_lines and element.kind == "line"
+        for path in paths_of(element, self._whole):
+            if lead.switched:
+                states = [CLOSED] if was_out else [OPEN, *_OPEN_POLES, *[CLOSED] * unsure]
+                yield from self.switchings(element, self.terminals(path, estimates), states)
+                return
+            states = [CLOSED, *ONE_END_OPEN * (was_out or unsure), *_OPEN_POLES * unsure]
+            for wrong, prior in self._constants_tried(element):
+                terminals = self.terminals(path, estimates, wrong)
+                for state in states if element.kind == "line" else [CLOSED]:
+                    scanner = self.scanner(
+                        Equations(terminals, state), lead.distance, float(np.abs(lead.drawn.sum(1)).max())
+                    )
+                    yield from self.faults(element, scanner, prior)
+                    if element.kind == "bus":
+                        yield from self._injection(element, scanner)
+
+    def terminals(
+        self, path: Path, estimates: Estimates, wrong: bool = False, offset: Floats | None = None
+    ) -> Terminals:
+        sigmas, compensator = np.zeros(len(LINE_CONSTANTS)), 0.0
+        if isinstance(path, LinePath):
+            sigmas = np.maximum(line_sigmas(path.line, self._config.uncertainty_percent), WRONG_CONSTANTS * wrong)
+            if path.compensator is not None:
+                compensator = compensator_sigma_pu(path.line, path.vn_kv, self._whole.grid.frequency_hz)
+        constants = Gaussian(np.zeros_like(sigmas) if offset is None else offset, np.diag(sigmas**2))
+        return Terminals(path, estimates, constants, compensator)
+
+    def scanner(self, equations: Equations, distance: float, current_pu: float) -> Scanner:
+        reactive_share = 0.01 * self._config.uncertainty_percent.lines
+        return Scanner(equations, distance, max(current_pu, self.case.current_pu), reactive_share)
+
+    def faults(self, element: Element, scanner: Scanner, prior: float) -> Iterator[Fit]:
+        path = scanner.equations.terminals.path
+        low, high = path.span
+        # The two sides of a compensator each have a peak of their own.
+        stops = [low, path.compensator, high] if path.compensator and path.compensator < high else [low, high]
+        for kind in scanner.kinds:
+            for start, stop in zip(stops, stops[1:], strict=False):  # noqa: RUF007
+                yield self.fit(element, scanner, kind, scanner.along(kind, start, stop), prior)
+
+    def fit(self, element: Element, scanner: Scanner, kind: Kind, scan: Scan, prior: float) -> Fit:
+        return Fit(
+            element, kind, scan, scanner, prior * PRIORS[element.kind] * kind.prior, self._reach_pu(element, kind)
+        )
+
+    def switchings(self, element: Element, terminals: Terminals, states: Sequence[Breakers]) -> Iterator[Benign]:
+        for state in states:
+            equations = Equations(terminals, state)
+            chi2 = float(equations.residual @ equations.residual)
+            prior = 0.1 if len(state.poles) == 1 else 1.0
+            yield Benign("switching", element, state, equations.cost + chi2 / 2, chi2 + terminals.estimates.chi2, prior)
+
+    def _constants_tried(self, element: Element) -> list[tuple[bool, float]]:
+        if element.kind != "line" or self.case.allowance.gains is None:
+            return [(False, 1.0)]
+        return [(False, 1 - WRONG_CONSTANTS_PRIOR), (True, WRONG_CONSTANTS_PRIOR)]
+
+    def _reach_pu(self, element: Element, kind: Kind) -> float:
+        protection = self._config.protection
+        bus = element.id if element.kind == "bus" else self._whole.grid.branch[element.id].buses[0]
+        ohm = protection.max_ground_fault_ohm if kind.single_phase else protection.max_phase_fault_ohm
+        return ohm / base_ohm(self._whole.line_level_kv(bus))
+
+    def _injection(self, bus: Element, scanner: Scanner) -> Iterator[Benign]:
+        """A load, a capacitor or a machine: balanced, of any angle, and too small to be a fault."""
+        scan = scanner.at(BALANCED, np.zeros(1), resistive=False)
+        current, terminals = scan.current[0, 1], scanner.equations.terminals
+        before = unstacked(terminals.estimates.before.mean)[4]
+        change = unstacked(scan.unknowns[0, :PHASOR_UNKNOWNS])[5] - before
+        # A machine that has tripped is still in the model, and there it answers to the change of voltage.
+        machines = [
+            y[1] for part, y in self.case.view.network.grounded if isinstance(part, Source) and part.bus == bus.id
+        ]
+        smallest = min(abs(current + admittance * change) for admittance in [0, *machines])
+        if smallest * self._reach_pu(bus, BALANCED) < abs(before + change):
+            yield Benign("injection", bus, CLOSED, float(scan.cost[0]), float(scan.chi2[0]), 1.0)

@@ -1,0 +1,2 @@
+def by_least_squares(v):
+    return v

@@ -1,0 +1,151 @@
+"""Fits a fault of one type at each distance along an element.
+
+The fault's current is linear in the equations. That the fault is a resistance is not, so it enters as one further
+equation, linearised at each distance: the fault absorbs no reactive power.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats
+from wabp.locate.algebra import stacked, unstacked
+from wabp.locate.fault_types import ANY, KINDS, Kind
+from wabp.locate.paths import LinePath
+from wabp.locate.terminals import CONSTANTS, PHASOR_UNKNOWNS, UNKNOWNS, Equations
+
+_COARSE = 25
+_FINE = 17
+_KIND_MARGIN = 8.0  # a type is tried unless it is e**8 times less likely than the best
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Arrays over the distances tried, in rising order."""
+
+    distances: Floats
+    cost: Floats  # minus the log of the evidence
+    chi2: Floats
+    current: Complexes  # [distance, sequence]
+    current_sigma: Floats
+    voltage: Complexes
+    unknowns: Floats
+
+    def joined(self, other: "Scan") -> "Scan":
+        _, order = np.unique(np.concatenate([self.distances, other.distances]), return_index=True)
+        return Scan(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)])[order] for f in fields(self)))
+
+
+class Scanner:
+    """`reactive_share` is the reactance that a fault may have, as an rms share of its resistance."""
+
+    def __init__(self, equations: Equations, near_distance: float, current_pu: float, reactive_share: float) -> None:
+        self.equations = equations
+        self._path = equations.terminals.path
+        self._reactive_share = reactive_share
+        self._current_pu = current_pu
+        ends = equations.breakers.ends
+        self._from_end = 1 - ends[0] if ends else None
+        self.kinds = self._plausible_kinds(near_distance)
+
+    def along(self, kind: Kind, low: float, high: float) -> Scan:
+        """On a coarse grid, then more finely until the peak is resolved."""
+        if low == high:
+            return self.at(kind, np.array([low]))
+        scan = self.at(kind, np.linspace(low, high, _COARSE))
+        for _ in range(4):
+            best = int(scan.cost.argmin())
+            around = slice(max(best - 1, 0), best + 2)
+            if scan.cost[around].max() - scan.cost[best] < 1.5:
+                break
+            middle = min(max(best, 1), len(scan.cost) - 2)
+            (x0, x1, x2), (c0, c1, c2) = scan.distances[middle - 1 : middle + 2], scan.cost[middle - 1 : middle + 2]
+            slope = (c1 - c0) / (x1 - x0)
+            curvature = ((c2 - c1) / (x2 - x1) - slope) / (x2 - x0)
+            left, right = scan.distances[around][[0, -1]]
+            if curvature > 0:
+                peak = min(max((x0 + x1) / 2 - slope / (2 * curvature), left), right)
+                half = max(5 / np.sqrt(2 * curvature), (right - left) / 40)
+                left, right = max(peak - half, low), min(peak + half, high)
+            scan = scan.joined(self.at(kind, np.linspace(left, right, _FINE + 2)[1:-1]))
+        return scan
+
+    def at(self, kind: Kind, distances: Floats, resistive: bool = True) -> Scan:
+        equations = self.equations
+        shares = self._path.shares(distances)
+        design = self._design(shares, kind)
+        size = design.shape[-1]
+        prior = size / self._current_pu**2 / 4
+        normal = design.swapaxes(1, 2) @ design + prior * np.eye(size)
+        spread = np.linalg.inv(normal)
+        solution = (spread @ (equations.residual @ design)[..., None])[..., 0]
+        left_over = equations.residual - (design @ solution[..., None])[..., 0]
+        chi2 = (left_over**2).sum(-1)
+        current = unstacked(solution) @ kind.basis.T
+        # The current's prior is as wide as the current itself, so that no size of fault is favoured.
+        squared = (solution**2).sum(-1) + spread.trace(axis1=1, axis2=2)
+        cost = (chi2 + np.linalg.slogdet(normal)[1] + size * (np.log(squared / size) + 1)) / 2
+
+        unknowns = equations.unknowns(left_over)
+        form = self._path.fault_voltage(distances, shares, self._from_end)
+        by_constants = form.impedance[..., None] * self._impedance_slopes()  # [distance, sequence, constant]
+        by_current = form.current + (by_constants @ unknowns[:, CONSTANTS, None])[..., 0]
+        phasors = unstacked(unknowns[:, :PHASOR_UNKNOWNS]).reshape(-1, 3, 5)
+        voltage = (form.terminals * phasors).sum(-1) + by_current * current
+        if resistive:
+            flowing = current.conj()
+            power = (voltage * flowing).sum(-1)
+            on_phasors = (form.terminals * flowing[..., None]).reshape(-1, 15)
+            on_constants = ((current * flowing)[:, None, :] @ by_constants)[:, 0]
+            on_unknowns = np.concatenate([on_phasors, 1j * on_phasors, on_constants], -1)
+            plain, conjugate = (by_current * flowing) @ kind.basis, voltage @ kind.basis.conj()
+            on_solution = np.concatenate([plain + conjugate, 1j * (plain - conjugate)], -1)
+            on_solution += ((on_unknowns @ equations.gain.T)[:, None, :] @ design)[:, 0]
+            slopes = np.stack([on_unknowns.real, on_unknowns.imag]), np.stack([on_solution.real, on_solution.imag])
+            variance = np.maximum(((slopes[0] @ equations.covariance) * slopes[0]).sum(-1), 0)
+            variance += ((spread @ slopes[1][..., None])[..., 0] * slopes[1]).sum(-1)
+            second_order = on_constants[:, 0] * equations.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS]
+            variance += (self._reactive_share * power.real) ** 2 + np.abs(second_order) ** 2 + 1e-9 * squared
+            misfit = power.imag**2 / variance[1] + np.minimum(power.real, 0) ** 2 / variance[0]
+            chi2 = chi2 + misfit
+            cost += (misfit + np.log(np.minimum(3 * variance[1] / squared, 1))) / 2
+        sigma = np.sqrt(spread.trace(axis1=1, axis2=2))
+        chi2 = chi2 + equations.terminals.estimates.chi2
+        return Scan(distances, cost + equations.cost, chi2, current, sigma, voltage, unknowns)
+
+    def _design(self, shares: Complexes, kind: Kind) -> Floats:
+        drawn = (shares[..., None] * kind.basis[:, None, :]).reshape(len(shares), 6, -1)
+        return self.equations.mixer @ stacked(np.concatenate([drawn, 1j * drawn], -1), 1)
+
+    def _impedance_slopes(self) -> Complexes:
+        slopes = np.zeros((3, UNKNOWNS - PHASOR_UNKNOWNS), np.complex128)
+        if isinstance(self._path, LinePath):
+            series = self._path.series
+            slopes[1:, 0], slopes[1:, 1] = 1j * series[1].imag / series[1], series[1].real / series[1]
+            slopes[0, 3], slopes[0, 4] = 1j * series[0].imag / series[0], series[0].real / series[0]
+        return slopes
+
+    def _plausible_kinds(self, distance: float) -> list[Kind]:
+        """Judged on the fault current alone, which hardly depends on the distance."""
+        shares = self._path.shares(np.array([distance, distance + 0.01]))
+        here, further = self._design(shares, ANY)
+        residual = self.equations.residual
+        prior = 1.5 / self._current_pu**2
+        solution = np.linalg.solve(here.T @ here + prior * np.eye(6), here.T @ residual)
+        sliding = (further - here) @ solution * 30
+        loosened = here - np.outer(sliding, sliding @ here / (1 + sliding @ sliding))
+        to_sequences = ANY.real_basis
+        normal, target = to_sequences @ here.T @ loosened @ to_sequences.T, to_sequences @ (residual @ loosened)
+        spread = np.linalg.inv(normal + prior * np.eye(6))
+        current = spread @ target
+        squared = current @ current + 1e-12
+        self._current_pu = max(self._current_pu, float(np.sqrt(squared)))
+        spread += 1e-6 * squared * np.eye(6)
+        covariances = spread + squared * _PROJECTIONS
+        distances = np.linalg.solve(covariances, current[None, :, None])[..., 0] @ current
+        costs = (distances + np.linalg.slogdet(covariances)[1]) / 2 - _LOG_PRIORS
+        return [KINDS[index] for index in costs.argsort() if costs[index] < costs.min() + _KIND_MARGIN]
+
+
+_PROJECTIONS = np.array([kind.real_basis @ kind.real_basis.T / kind.real_basis.shape[1] for kind in KINDS])
+_LOG_PRIORS = np.log([kind.prior for kind in KINDS])

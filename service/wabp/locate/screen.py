@@ -1,0 +1,134 @@
+"""A quick, tolerant fit of every element in view, which picks those that deserve the full one.
+
+Each sequence is fitted alone, so a candidate needs only the 2 x 2 products of its two ends' responses.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats
+from wabp.locate.case import Case
+from wabp.locate.view import Element
+
+MAX_LEADS = 16
+_MARGIN = 12.0  # an element is dropped if it is e**12 times less likely than the best, even with tolerant errors
+_TOLERANT_GAIN = 0.01
+_DISTANCES = np.linspace(0, 1, 51)
+
+
+@dataclass(frozen=True)
+class Lead:
+    element: Element
+    cost: float
+    distance: float
+    drawn: Complexes  # [sequence, end]
+    switched: bool  # it fits as a break in the branch, and not as a fault
+
+
+class Screen:
+    """`whitener` is [sequence, point, point]."""
+
+    def __init__(self, case: Case, whitener: Complexes) -> None:
+        self._view = view = case.view
+        network, points = view.network, case.data.points
+        white = (whitener @ case.data.sequences[..., None])[..., 0]
+        self.nothing = float((np.abs(white) ** 2).sum())
+        at_bus = whitener @ view.at_bus[:, points]
+        at_end = (whitener @ view.at_end[:, points].reshape(3, len(points), -1)).reshape(3, len(points), -1, 2)
+
+        matched = (white[:, None, :] @ at_bus.conj())[:, 0]
+        self._bus_currents = matched / ((np.abs(at_bus) ** 2).sum(1) + _ridge(case))
+        self._bus_costs = self.nothing - (self._bus_currents * matched.conj()).real.sum(0)
+
+        ends = at_end.transpose(0, 2, 1, 3)  # [sequence, branch, point, end]
+        gram = ends.conj().swapaxes(2, 3) @ ends
+        matched = (white[:, None, None, :] @ ends.conj())[:, :, 0]
+        ports = np.array([network.whole.ports[branch.id] for branch in network.branches]).reshape(-1, 3, 2, 2)
+        own, through = ports[:, :, 0, 0].T, ports[:, :, 1, 0].T
+        is_line = np.array([element is not None and element.kind == "line" for element in view.branch_elements])
+        turns = np.divide(-through, own, out=np.ones_like(own), where=(through != 0) & ~is_line)
+        self._near = np.append(1 - _DISTANCES, 1)  # the last column is a break in series
+        self._far = np.append(_DISTANCES, -1) * turns[..., None]
+        projection = self._near * matched[..., :1] + self._far.conj() * matched[..., 1:]
+        norm = self._near**2 * gram[..., 0, :1].real + np.abs(self._far) ** 2 * gram[..., 1, 1:].real
+        norm += 2 * self._near * (self._far * gram[..., 0, 1:]).real
+        self._currents = projection / (norm + _ridge(case) * np.append(np.ones_like(_DISTANCES), 1e-3))
+        self._costs: Floats = self.nothing - (self._currents * projection.conj()).real.sum(0)
+        loosely = gram + np.eye(2) * (1e-6 * gram.trace(axis1=2, axis2=3).real[..., None, None] + _ridge(case) * 1e-3)
+        self._free_currents = np.linalg.solve(loosely, matched[..., None])[..., 0]
+        self._free_costs = self.nothing - (self._free_currents * matched.conj()).real.sum((0, 2))
+        # A line that was out, or is of unknown state, may draw at its ends what no distance explains.
+        self._abnormal = [e is not None and (view.is_out(e) or e in case.free) for e in view.branch_elements]
+        self._others = set(case.others)
+        self._rows = int(case.data.used.sum())
+        self.best = min(self._costs.min(initial=np.inf), self._bus_costs.min())
+
+    def free_currents(self, element: Element) -> Complexes:
+        if element.kind == "bus":
+            return np.outer(self._bus_currents[:, self._view.network.bus_index[element.id]], [1, 0])
+        return np.asarray(self._free_currents[:, self._view.network.branch_index[element.id]], np.complex128)
+
+    def leads(self, margin: float = _MARGIN) -> list[Lead]:
+        """The likeliest first."""
+        view = self._view
+        best = min(self.best, self._free_costs[self._abnormal].min(initial=np.inf))
+        limit = best + margin * max(1.0, best / self._rows)
+        leads = []
+        for index in np.flatnonzero(self._bus_costs < limit):
+            bus = Element("bus", view.network.buses[index])
+            leads.append(Lead(bus, self._bus_costs[index], 0.0, self.free_currents(bus), False))
+        for index in np.flatnonzero((self._costs.min(-1) < limit) | (self._abnormal & (self._free_costs < limit))):
+            if (element := view.branch_elements[index]) is None:
+                continue
+            nearest = int(self._costs[index, :-1].argmin())
+            if self._abnormal[index]:
+                for switched in (False, True):
+                    free = self._free_costs[index], _DISTANCES[nearest], self._free_currents[:, index]
+                    leads.append(Lead(element, *free, switched))
+                continue
+            for column in (nearest, -1):
+                if self._costs[index, column] < limit:
+                    shares = np.stack([np.full(3, self._near[column]), self._far[:, index, column]], -1)
+                    drawn = shares * self._currents[:, index, column, None]
+                    leads.append(Lead(element, self._costs[index, column], _DISTANCES[nearest], drawn, column < 0))
+        return sorted((lead for lead in leads if lead.element not in self._others), key=lambda lead: lead.cost)
+
+
+def _ridge(case: Case) -> float:
+    return 1e-5 / case.current_pu**2
+
+
+def unweighted(case: Case) -> Screen:
+    """Every reading counts alike, in per unit, and the zero sequence not at all."""
+    weights = case.data.used * np.array([[0], [1e3], [1e3]])
+    return Screen(case, weights[..., None] * np.eye(len(case.data.points), dtype=np.complex128))
+
+
+def tolerant_covariance(case: Case) -> tuple[Complexes, Complexes]:
+    """[sequence, point, point] of the readings' errors, and the first estimate of the voltages behind it."""
+    data, view = case.data, case.view
+    power = (np.abs(data.phases) ** 2).mean(-1)
+    variance = data.variance.mean(-1) + _TOLERANT_GAIN**2 * power
+    if case.allowance.gains is not None:
+        variance = variance + (case.allowance.gains[:, data.points] ** 2).sum(0) * np.abs(data.sequences) ** 2
+    diagonal = np.where(data.used, variance, 1e12)
+    loose = [view.response(element)[:, data.points] @ shape for element, shape in case.free.items()]
+    standing = np.concatenate([case.shared_errors, *case.unknowns(np.zeros_like(case.state.voltages)).readings], -1)
+
+    def covariance(floor: Floats, *columns: Complexes) -> Complexes:
+        joined = np.concatenate(columns, -1)
+        return np.asarray(joined @ joined.conj().swapaxes(1, 2) + floor[..., None] * np.eye(len(power)), np.complex128)
+
+    largest = np.where(data.is_current, case.current_pu, case.voltage_pu)
+    rough = covariance(diagonal + 0.03**2 * power + (0.003 * largest) ** 2, standing, *loose)
+    voltages = np.zeros_like(case.state.voltages)
+    for lead in Screen(case, whitener_of(rough)).leads(0.5)[:1]:
+        voltages = (view.bus_response(lead.element) @ lead.drawn[..., None])[..., 0]
+    tolerances = data.tolerance_response * 1.5 * view.tolerances.currents(voltages)[:, None, :]
+    return covariance(diagonal, standing, tolerances, *loose), voltages
+
+
+def whitener_of(covariance: Complexes) -> Complexes:
+    padded = covariance * (1 + 1e-12 * np.eye(covariance.shape[-1]))
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(padded)), np.complex128)

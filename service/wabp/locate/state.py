@@ -1,0 +1,95 @@
+"""The state of the grid before a disturbance, from the load that the devices see."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Mask
+from wabp.grid.model import Line
+from wabp.grid.sequence import to_phases, to_sequences
+from wabp.locate.evidence import Gaussian, Posterior, Readings, Unknowns
+from wabp.locate.paths import compensator_shape
+from wabp.locate.view import Element, View
+
+_EMF_SPREAD_PU = 0.3  # how far a source's voltage may lie from the others'
+_SERIES = np.array([[1.0], [-1.0]]) * np.ones((3, 1, 1), np.complex128)
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """Errors to allow for beyond the stated uncertainty."""
+
+    gains: Floats | None = None  # [ratio or angle, point]: the rms error common to a point's three phases
+    wrong_lines: tuple[str, ...] = ()  # whose constants may be far out
+    unsure_lines: frozenset[str] = field(default_factory=frozenset)  # which may be open in any pole
+    bare: bool = False  # trust the branches alone, and nothing that is said to stand at a bus
+
+    def widen(self, data: Readings) -> None:
+        if self.gains is not None:
+            data.allow(data.gain_errors() * self.gains[:, data.points].ravel())
+
+    def loose_currents(self, view: View, through_pu: float) -> dict[Element, Complexes]:
+        """What compensators and lines of unknown state may draw, with currents of up to through_pu about."""
+        free = {}
+        for branch, element in zip(view.network.branches, view.branch_elements, strict=True):
+            if element and isinstance(branch, Line):
+                shapes = [_SERIES * 10 * through_pu] if branch.id in self.unsure_lines else []
+                if branch.shunt_compensator_km is not None:
+                    shapes.append(compensator_shape(branch, view.network.whole))
+                if shapes:
+                    free[element] = np.concatenate(shapes, -1)
+        return free
+
+    def open_buses(self, data: Readings, unknowns: Unknowns, volts_pu: float) -> None:
+        """Lets any current enter where the model ends."""
+        network = data.view.network
+        buses = np.flatnonzero(network.open_buses | self.bare)
+        if len(buses):
+            amperes_pu = np.abs(data.phases[data.is_current]).max(initial=0)
+            sigma = 3 * np.maximum(volts_pu / np.abs(network.impedance[:, buses, buses]), amperes_pu)
+            unknowns.add_at_buses(data, buses, sigma)
+
+
+class State:
+    """A weighted estimate in which the sources' voltages are unknown, and the loads are as good as stated."""
+
+    def __init__(self, view: View, chosen: Mask, phases: Complexes, noise: Floats, allowance: Allowance) -> None:
+        # Standing unbalance is not in the model, so it counts as error.
+        unbalanced = to_sequences(phases) * [1, 0, 1]
+        variance = noise[:, None] + (0 if allowance.unsure_lines else np.abs(to_phases(unbalanced)) ** 2 / 2)
+        data = Readings(view, chosen, phases, variance + np.zeros((1, 3)))
+        allowance.widen(data)
+        network, tolerances = view.network, view.tolerances
+        unknowns = Unknowns()
+        flat = np.exp(1j * np.array([network.whole.shift_rad[bus] for bus in network.buses]))
+        self.voltages: Complexes = np.array([0, 1, 0])[:, None] * flat
+        if len(buses := tolerances.source_buses):
+            unbalance = np.abs(unbalanced[chosen & ~view.is_current]).max(initial=0) / 3
+            spread = np.array([[unbalance], [_EMF_SPREAD_PU], [unbalance]])
+            unknowns.add_at_buses(data, buses, spread * tolerances.source_admittance)
+            driven = (
+                network.impedance[:, :, buses] @ (tolerances.source_admittance * self.voltages[:, buses])[..., None]
+            )
+            together = 3 * driven * np.array([1, 1j])
+            unknowns.add(view.meters[:, data.points] @ together, together)
+        allowance.open_buses(data, unknowns, 1.0)
+        flow_pu = float(np.abs(data.phases[data.is_current]).max(initial=1))
+        free = allowance.loose_currents(view, flow_pu)
+        for name in allowance.wrong_lines:
+            free.setdefault(Element("line", name), _SERIES * np.array([0, 0.1 * flow_pu, 0])[:, None, None])
+        self._wrong = {Element("line", name) for name in allowance.wrong_lines if name not in allowance.unsure_lines}
+        for _ in range(2):  # the tolerances act in proportion to the voltages that are being estimated
+            self._posterior = Posterior(data, self.voltages, unknowns, free)
+            self.voltages = self._posterior.voltages()
+        self._view = view
+        self.chi2 = self._posterior.chi2
+        self.misfit = self.chi2 / max(2 * len(data.points), 1)
+
+    def terminals(self, element: Element) -> Gaussian:
+        found = self._posterior.terminals(element)
+        mean, covariance = found.mean, found.covariance * max(1.0, self.misfit)
+        if element in self._wrong and self._view.network.whole.grid.line[element.id].shunt_compensator_km is None:
+            # What its wrong constants drew is no sign of a fault.
+            kept = np.tile([1.0, 1, 0, 0], 6)
+            mean, covariance = mean * kept, covariance * np.outer(kept, kept)
+        return Gaussian(mean, covariance)

@@ -1,0 +1,136 @@
+"""What is known at the two ends of one element, and the equations that hold there for a state of its breakers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from wabp.arrays import Complexes, Floats
+from wabp.grid.sequence import PHASES_FROM_SEQUENCES, SEQUENCES_FROM_PHASES
+from wabp.locate.algebra import Whitener, by_sequence, real_form, stacked, unstacked
+from wabp.locate.evidence import Gaussian
+from wabp.locate.paths import LinePath, Path
+from wabp.locate.tolerances import LINE_CONSTANTS, line_slopes
+
+# The unknowns are [sequence, 5] complex values, stacked: two voltages, two currents drawn beyond those of the sound
+# element, and the compensator's current. The relative errors of the line's own constants follow them.
+PHASOR_UNKNOWNS = 30
+UNKNOWNS = PHASOR_UNKNOWNS + len(LINE_CONSTANTS)
+_AT_ENDS = np.flatnonzero(np.arange(PHASOR_UNKNOWNS) % 5 < 4)
+_COMPENSATOR = np.arange(4, PHASOR_UNKNOWNS, 5)
+CONSTANTS = np.arange(PHASOR_UNKNOWNS, UNKNOWNS)
+ALL_POLES = (0, 1, 2)
+
+
+@dataclass(frozen=True)
+class Breakers:
+    """The poles that are open, and the ends at which they are."""
+
+    ends: tuple[int, ...] = ()
+    poles: tuple[int, ...] = ()
+
+
+CLOSED = Breakers()
+OPEN = Breakers((0, 1), ALL_POLES)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """What the network gave for an element. The Gaussians are as in Posterior.terminals."""
+
+    before: Gaussian
+    change: Gaussian
+    cost: float  # of the element drawing whatever it likes, with the price of that freedom taken off
+    chi2: float
+    model_port: Complexes  # what the network holds for it: zero if it is out
+    impedance: Complexes  # [sequence, 2, 2]: the network's, between its ends
+    voltage_change: Complexes  # [sequence, end]: a first estimate, on which the errors of its constants act
+
+
+class Terminals:
+    def __init__(self, path: Path, estimates: Estimates, constants: Gaussian, compensator_sigma: float = 0.0) -> None:
+        self.path = path
+        self.estimates = estimates
+        # A line that was out, or has corrected constants, draws more or less than the network's copy of it.
+        rebase = np.tile(np.eye(4, dtype=np.complex128), (3, 1, 1))
+        rebase[:, 2:, :2] = estimates.model_port - path.port
+        change = real_form(by_sequence(rebase))
+        before = np.eye(24) if estimates.model_port.any() else change
+        self.mean = np.zeros(UNKNOWNS)
+        self.mean[_AT_ENDS] = before @ estimates.before.mean + change @ estimates.change.mean
+        self.mean[CONSTANTS] = constants.mean
+        self.covariance = np.zeros((UNKNOWNS, UNKNOWNS))
+        self.covariance[np.ix_(_AT_ENDS, _AT_ENDS)] = (
+            before @ estimates.before.covariance @ before.T + change @ estimates.change.covariance @ change.T
+        )
+        self.covariance[_COMPENSATOR, _COMPENSATOR] = compensator_sigma**2
+        self.covariance[PHASOR_UNKNOWNS:, PHASOR_UNKNOWNS:] = constants.covariance
+        # How the unknowns follow the currents that the network's model is made to draw.
+        follow = np.zeros((3, 5, 2), np.complex128)
+        follow[:, :4] = rebase @ np.concatenate([-estimates.impedance, np.tile(np.eye(2), (3, 1, 1))], 1)
+        self.follow = by_sequence(follow)
+
+        drawn = np.zeros((3, 2, 5), np.complex128)
+        drawn[:, :, 2:4] = np.eye(2)
+        currents = drawn.copy()
+        currents[:, :, :2] = path.port
+        self.end_currents = by_sequence(currents)  # [sequence and end, complex unknown]
+        self.by_constants = np.zeros((6, len(LINE_CONSTANTS)), np.complex128)
+        if isinstance(path, LinePath):
+            slopes, signs = line_slopes(path.line, path.port)
+            near, far = estimates.voltage_change.T
+            each = slopes * (near + signs[:, None] * far)
+            self.by_constants = np.stack([each, each * signs[:, None]], -1).reshape(-1, 6).T
+            if path.compensator is not None:
+                drawn[:, :, 4] = -path.shares(np.array([path.compensator]))[0]
+        self.drawn = by_sequence(drawn)  # what is left for a fault to explain
+
+
+class Equations:
+    """Six complex equations, whitened: `residual` equals `mixer` times the stacked currents that a fault draws."""
+
+    def __init__(self, terminals: Terminals, breakers: Breakers) -> None:
+        self.terminals = terminals
+        self.breakers = breakers
+        mixer = np.eye(6, dtype=np.complex128)
+        rows = terminals.drawn
+        slack = np.zeros(6)
+        if breakers.ends:
+            mixer, rows, slack = self._opened()
+        matrix = np.concatenate([real_form(rows), -stacked(mixer @ terminals.by_constants)], 1)
+        spread = terminals.covariance @ matrix.T
+        covariance = matrix @ spread
+        whiten = Whitener(covariance + np.diag(np.tile(slack**2, 2) + 1e-12))
+        self.residual = whiten(matrix @ terminals.mean)
+        self.mixer = whiten(real_form(mixer))
+        self.gain = whiten(spread.T)  # [equation, unknown]
+        self.covariance = terminals.covariance - self.gain.T @ self.gain
+        _, log_jacobian = np.linalg.slogdet(rows @ terminals.follow + 1e-9 * np.eye(6))
+        self.cost = terminals.estimates.cost + whiten.half_log_det - 2 * float(log_jacobian)
+
+    def unknowns(self, left_over: Floats) -> Floats:
+        """[..., unknown], once the equations hold. left_over is the residual that no fault explains."""
+        return self.terminals.mean - left_over @ self.gain
+
+    def end_currents(self, unknowns: Floats) -> Complexes:
+        """[sequence, end]"""
+        return (self.terminals.end_currents @ unstacked(unknowns[:PHASOR_UNKNOWNS])).reshape(3, 2)
+
+    def _opened(self) -> tuple[Complexes, Complexes, Floats]:
+        """An open pole carries no current, and has an unknown voltage across it."""
+        terminals, ends, poles = self.terminals, self.breakers.ends, list(self.breakers.poles)
+        port = terminals.path.port
+        shapes = [port[:, :, ends[0]]] if len(ends) == 1 else [port[:, :, 0] - port[:, :, 1], np.ones((3, 2))]
+        gaps = [(shape * SEQUENCES_FROM_PHASES[:, [pole]]).ravel() for shape in shapes for pole in poles]
+        blind_to_gaps = null_space(np.conj(gaps)).conj().T
+        currents = terminals.end_currents.reshape(3, 2, -1)
+        no_current = np.concatenate([PHASES_FROM_SEQUENCES[poles] @ currents[:, end] for end in ends])
+        mixer = np.concatenate([blind_to_gaps, np.zeros((len(no_current), 6))])
+
+        before = unstacked(terminals.estimates.before.mean).reshape(3, 4)
+        flow = abs(terminals.estimates.model_port[1, 0] @ before[1, :2])
+        wrong_flow = 2 * flow * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS])
+        # With no fault, one end may well stay closed and charge the line.
+        charging = abs(port[1].sum()) / 2 if len(ends) == 2 else 0.0
+        slack = np.concatenate([np.zeros(len(blind_to_gaps)), np.full(len(no_current), wrong_flow + charging + 1e-3)])
+        return mixer, np.concatenate([blind_to_gaps @ terminals.drawn, no_current]), slack

@@ -1,0 +1,143 @@
+"""From the evidence for each possibility to probabilities, distances and intervals."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wabp.arrays import Floats
+from wabp.events import Compensation, CorrectedConstant, DroppedChannel, FaultType
+from wabp.grid.network import base_ohm
+from wabp.locate.case import Case
+from wabp.locate.hypotheses import Benign, Fit
+from wabp.locate.view import Element
+
+LISTED = 0.001  # a candidate any likelier is listed, and so keeps another from being named
+_BEYOND_REACH = 0.02  # the prior of a fault's twin that is too weak to count as one
+_TYPE_KNOWN = 0.7
+
+
+@dataclass(frozen=True)
+class Suspect:
+    element: Element
+    probability: float
+    distance: float
+    interval: tuple[float, float]
+    fit: Fit  # the likeliest of its fits
+    misfit: float
+
+    @property
+    def resistance_ohm(self) -> float:
+        at_distance = np.interp(self.distance, self.fit.scan.distances, self.fit.resistances_pu[0])
+        return max(float(at_distance), 0.0) * base_ohm(self.fit.path.vn_kv)
+
+    @property
+    def current_pu(self) -> float:
+        return float(np.linalg.norm(self.fit.scan.current[self.fit.best]))
+
+
+@dataclass
+class Verdict:
+    case: Case
+    suspects: list[Suspect]  # likeliest first, with probabilities that sum to one
+    fault_probability: float
+    fault_type: FaultType | None
+    benign: Benign | None  # the likeliest explanation that is no fault
+    benign_probability: float  # its share among such explanations
+    chi2: float  # of the best explanation of any kind
+    method: str = "weighted"
+    rough: bool = False  # it allows for gross errors in every channel, and has not yet sought out which
+    crowded: bool = False  # more elements were likely than could be examined
+    dropped: list[DroppedChannel] = field(default_factory=list)
+    corrected: list[CorrectedConstant] = field(default_factory=list)
+    compensation: Compensation | None = None
+
+    @property
+    def listed(self) -> list[Suspect]:
+        return [suspect for suspect in self.suspects if suspect.probability > LISTED]
+
+    @property
+    def misfit(self) -> float:
+        return self.chi2 / len(self.case.data.vector)
+
+    @property
+    def fits(self) -> bool:
+        return within_uncertainty(self.chi2, self.case)
+
+
+def within_uncertainty(chi2: float, case: Case) -> bool:
+    rows = len(case.data.vector)
+    return bool(chi2 < rows + 3 * np.sqrt(2 * rows))
+
+
+class Weights:
+    """Evidence as weights. Where nothing fits, the errors are larger than stated, and every cost is scaled down."""
+
+    def __init__(self, found: Sequence[Fit | Benign], rows: int) -> None:
+        self.fits = [item for item in found if isinstance(item, Fit)]
+        self.benign = [item for item in found if isinstance(item, Benign)]
+        peaks = [(f.scan.cost[f.best], f.scan.chi2[f.best]) for f in self.fits] + [
+            (b.cost, b.chi2) for b in self.benign
+        ]
+        lowest = min(cost for cost, _ in peaks)
+        self.chi2 = float(min(chi2 for _, chi2 in peaks))
+        temper = max(1.0, 1.5 * self.chi2 / rows)
+        self.of_fits = [np.exp((lowest - fit.scan.cost) / temper) * fit.widths * fit.prior for fit in self.fits]
+        self.of_benign = [float(np.exp((lowest - item.cost) / temper)) * item.prior for item in self.benign]
+
+
+def weigh(case: Case, found: Sequence[Fit | Benign]) -> Verdict:
+    rows = len(case.data.vector)
+    weights = Weights(found, rows)
+    by_element: dict[Element, list[tuple[Fit, Floats]]] = defaultdict(list)
+    by_type: dict[FaultType, float] = defaultdict(float)
+    fault = beyond = 0.0
+    for fit, weight in zip(weights.fits, weights.of_fits, strict=True):
+        weight = weight * np.where(fit.in_reach, 1, _BEYOND_REACH) + 1e-300
+        by_element[fit.element].append((fit, weight))
+        by_type[fit.kind.name] += weight.sum()
+        fault += weight[fit.in_reach].sum()
+        beyond += weight[~fit.in_reach].sum()
+    total = fault + beyond + 1e-300
+    suspects = [_suspect(element, fits, total, rows) for element, fits in by_element.items()]
+    suspects.sort(key=lambda suspect: -suspect.probability)
+
+    fault_type = max(by_type, key=by_type.__getitem__, default=None)
+    if fault_type and (by_type[fault_type] < _TYPE_KNOWN * total or not case.data.used[2].any()):
+        fault_type = None
+    if not case.data.used[2].any():
+        # With no sight of the unbalance, heavy load passes for a fault to earth. The phase reach must hold too.
+        fault *= not any(
+            fit.kind.name == "ABC" and not fit.in_reach[fit.best] for fit in _likeliest(by_element, suspects)
+        )
+    harmless = sum(weights.of_benign) + 1e-300
+    likeliest = int(np.argmax(weights.of_benign)) if weights.benign else None
+    return Verdict(
+        case,
+        suspects,
+        float(fault / (total + harmless)),
+        fault_type,
+        None if likeliest is None else weights.benign[likeliest],
+        0.0 if likeliest is None else weights.of_benign[likeliest] / (harmless + beyond),
+        weights.chi2,
+    )
+
+
+def _likeliest(by_element: dict[Element, list[tuple[Fit, Floats]]], suspects: list[Suspect]) -> list[Fit]:
+    return [fit for suspect in suspects[:1] for fit, _ in by_element[suspect.element] if fit.kind.basis.shape[1] == 1]
+
+
+def _suspect(element: Element, fits: list[tuple[Fit, Floats]], total: float, rows: int) -> Suspect:
+    masses = [weight.sum() for _, weight in fits]
+    best = fits[int(np.argmax(masses))][0]
+    grid = np.unique(np.concatenate([fit.scan.distances for fit, _ in fits]))
+    cumulative = np.zeros_like(grid)
+    for fit, weight in fits:
+        # A point's weight lies on both sides of it.
+        distances = fit.scan.distances
+        before = np.diff(distances, prepend=distances[0]) / 2 / np.maximum(fit.widths, 1e-300)
+        cumulative += np.interp(grid, distances, weight.cumsum() - weight * (1 - before))
+    low, middle, high = np.interp([0.025, 0.5, 0.975], cumulative / max(cumulative[-1], 1e-300), grid).tolist()
+    misfit = float(best.scan.chi2[best.best]) / rows
+    return Suspect(element, float(sum(masses) / total), middle, (low, high), best, misfit)

@@ -1,0 +1,153 @@
+"""How the measurements in a part of the grid answer to a current drawn anywhere in it. All is in per unit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats, Indices, Mask
+from wabp.grid.model import Line, Transformer
+from wabp.grid.network import Network, PerUnitGrid, base_amperes
+from wabp.locate.tolerances import Tolerances
+from wabp.measure.metering import Metering
+
+WHOLE_GRID_BUSES = 80  # a grid up to this size is always modelled whole
+MAX_AREA_BUSES = 200
+MIN_AREA_BUSES = 30
+AREA_POINTS = 60
+MAX_POINTS = 36  # further measurements add cost and little else
+_KEPT_VIEWS = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Element:
+    """Something that can be faulted."""
+
+    kind: Literal["line", "transformer", "bus"]
+    id: str
+
+
+class View:
+    """A network and the metered points in it. `rows` are those points' rows in the metering."""
+
+    def __init__(self, metering: Metering, network: Network) -> None:
+        self.metering = metering
+        self.network = network
+        rows = [
+            row
+            for bus in network.buses
+            for row in metering.points_at.get(bus, [])
+            if (name := metering.points[row].branch) is None or name in network.branch_index
+        ]
+        self.rows: Indices = np.array(sorted(rows), np.intp)
+        self.points = [metering.points[row] for row in self.rows]
+        self.is_current: Mask = metering.is_current[self.rows]
+        self.positive_only: Mask = metering.positive_only[self.rows]
+        self.device_of: Indices = metering.device_of[self.rows]
+        self.bus_of: Indices = np.array([network.bus_index[point.bus] for point in self.points], np.intp)
+
+        meters = np.zeros((3, len(rows), len(network.buses)), np.complex128)
+        through = np.zeros((len(rows), len(network.branches), 2))
+        for index, point in enumerate(self.points):
+            if point.branch is None:
+                meters[:, index, self.bus_of[index]] = 1
+            else:
+                branch = network.branch_index[point.branch]
+                end = network.branches[branch].buses.index(point.bus)
+                meters[:, index, network.ends[branch]] = network.ports[:, branch, end]
+                through[index, branch, end] = 1
+        self.meters = meters  # [sequence, point, bus]: readings from bus voltages
+        self.at_bus: Complexes = -meters @ network.impedance  # [sequence, point, bus]
+        # A current drawn on the branch's side of a CT passes through that CT as well.
+        self.at_end: Complexes = self.at_bus[:, :, network.ends] + through  # [sequence, point, branch, end]
+
+    @cached_property
+    def tolerances(self) -> Tolerances:
+        return Tolerances(self.network, self.at_bus, self.at_end, self.metering.setup.config.uncertainty_percent)
+
+    @cached_property
+    def gain_sigma(self) -> Floats:
+        """[point]: the rms vector error of a channel whose ratio and angle errors are spread evenly."""
+        default = self.metering.setup.config.uncertainty_percent.instruments
+        percent = [self.metering.devices[device].uncertainty_percent or default for device in self.device_of]
+        return np.asarray(np.array(percent) / 100 / np.sqrt(3), np.float64)
+
+    @cached_property
+    def branch_elements(self) -> list[Element | None]:
+        kinds: dict[type, Literal["line", "transformer"]] = {Line: "line", Transformer: "transformer"}
+        return [Element(kinds[type(b)], b.id) if type(b) in kinds else None for b in self.network.branches]
+
+    def terminals(self, element: Element) -> Indices:
+        """Its two buses. A bus counts as a branch from itself to itself."""
+        if element.kind == "bus":
+            return np.full(2, self.network.bus_index[element.id], np.intp)
+        return np.asarray(self.network.ends[self.network.branch_index[element.id]], np.intp)
+
+    def response(self, element: Element) -> Complexes:
+        """[sequence, point, end]"""
+        if element.kind == "bus":
+            return self.at_bus[:, :, self.terminals(element)]
+        return self.at_end[:, :, self.network.branch_index[element.id]]
+
+    def bus_response(self, element: Element) -> Complexes:
+        """[sequence, bus, end]"""
+        return -self.network.impedance[:, :, self.terminals(element)]
+
+    def is_out(self, element: Element) -> bool:
+        return element.kind != "bus" and not self.network.in_service[self.network.branch_index[element.id]]
+
+    def nearest_points(self, bus: str, usable: Mask) -> Mask:
+        """Up to MAX_POINTS of the usable points, taken bus by bus outwards."""
+        if usable.sum() <= MAX_POINTS:
+            return usable
+        chosen = np.zeros_like(usable)
+        left = len(self.network.buses)
+        for near in self.network.whole.outward_from(bus):
+            if near in self.network.bus_index:
+                chosen |= usable & (self.bus_of == self.network.bus_index[near])
+                left -= 1
+                if chosen.sum() >= MAX_POINTS or not left:
+                    break
+        return chosen
+
+
+class Views:
+    """Makes the view around a bus. Its cost is set by the neighbourhood, and not by the size of the grid."""
+
+    def __init__(self, metering: Metering) -> None:
+        self.metering = metering
+        grid = metering.setup.grid
+        self.whole = PerUnitGrid(grid)
+        self.covers_all = len(grid.buses) <= WHOLE_GRID_BUSES
+        amperes = np.array([base_amperes(grid.bus[point.bus].vn_kv) for point in metering.points])
+        self.bases: Floats = np.where(metering.is_current, amperes, metering.nominal_volts)
+        self._made: dict[tuple[str | None, frozenset[str]], View] = {}
+
+    def around(self, bus: str, out: frozenset[str]) -> View:
+        key = (None if self.covers_all else bus, out)
+        view = self._made.pop(key, None) or View(self.metering, Network(self.whole, self._area(bus), out))
+        self._made[key] = view
+        if len(self._made) > _KEPT_VIEWS:
+            del self._made[next(iter(self._made))]
+        return view
+
+    def switched(self, view: View, out: frozenset[str]) -> View:
+        """The same area with other branches out."""
+        return View(self.metering, Network(self.whole, view.network.buses, out))
+
+    def _area(self, centre: str) -> list[str]:
+        grid = self.whole.grid
+        if self.covers_all:
+            return list(grid.bus)
+        # A long line's far end may be further away than the whole neighbourhood.
+        buses = dict.fromkeys(bus for branch in grid.branches_at[centre] for bus in branch.buses)
+        points = 0
+        for count, bus in enumerate(self.whole.outward_from(centre)):
+            buses[bus] = None
+            if count < MIN_AREA_BUSES // 4:
+                buses |= dict.fromkeys(far for branch in grid.branches_at[bus] for far in branch.buses)
+            points += len(self.metering.points_at.get(bus, []))
+            if len(buses) >= MAX_AREA_BUSES or (points >= AREA_POINTS and len(buses) >= MIN_AREA_BUSES):
+                break
+        return list(buses)

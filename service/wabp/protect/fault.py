@@ -1,0 +1,176 @@
+"""One fault, from its first location to its end: what is published about it, and its two trip timers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from wabp.events import Breaker, Cleared, LineSelected, Location, Trip, ZoneSelected
+from wabp.grid.model import End
+from wabp.locate.choose import refine
+from wabp.locate.follow import Course
+from wabp.locate.verdict import LISTED, Suspect, Verdict
+from wabp.protect import breakers, reports
+from wabp.protect.context import Context
+from wabp.timestamps import MILLISECOND_NS
+
+SURE = 0.999  # the probability that a trip needs
+MAX_MISFIT = 3.0  # no line is named, and nothing trips, on a worse fit
+_STILL_NAMED = 0.99  # a named line stays named above this, so that noise cannot make it flicker
+_LATER_FRAME_WEIGHT = 0.5  # a later frame shares the errors of the first, so it is not fresh evidence in full
+_SUSPECT_FAULTS = 3
+_STAMP_ROUNDING_NS = MILLISECOND_NS
+
+
+class Fault:
+    def __init__(self, context: Context, fault_id: str, inception_ns: int, start_ns: int, verdict: Verdict) -> None:
+        """The timers run from start_ns."""
+        self._context = context
+        self._grid = context.metering.setup.grid
+        self._settings = context.metering.setup.config.protection
+        self.id = fault_id
+        self.inception_ns = inception_ns
+        self.verdict = verdict
+        self.listed: list[Suspect] = []
+        self.named: Suspect | None = None
+        self.due_ns: int | None = start_ns + round(self._settings.trip_delay_ms * MILLISECOND_NS) - _STAMP_ROUNDING_NS
+        self.burning = True  # as of the last frame that was judged
+        self.tripped = False
+        self.courses: list[Course] = []
+        self._trustworthy = False
+        self._stage_1: list[Breaker] = []
+        self._failed_buses: set[str] = set()
+        self._published: Location | None = None
+        self._zone: tuple[str, list[str]] | None = None
+
+    def locate(
+        self, time_ns: int, verdict: Verdict, witnesses: int, directions: Mapping[End, str], confirmed: bool
+    ) -> None:
+        self.verdict = verdict
+        zone = self._context.zone_of(verdict.suspects[0].element)
+        seen = [end for end in zone.boundaries if end in directions]
+        # Where every boundary has a say, one of them must look in.
+        supervised = zone.looked_into(directions) or len(seen) < len(zone.boundaries) or not seen
+        self._trustworthy = confirmed and witnesses >= 2 and supervised and verdict.fault_probability > SURE
+        self._publish(time_ns, verdict.suspects)
+
+    def follow(self, time_ns: int, courses: Sequence[Course]) -> None:
+        """Takes the listed suspects' states in a later frame."""
+        pairs = list(zip(self.listed, courses, strict=True))
+        weights = [suspect.probability * course.weight**_LATER_FRAME_WEIGHT for suspect, course in pairs]
+        shares = [weight / sum(weights) for weight in weights]
+        burning = sum(share * course.burning for share, course in zip(shares, courses, strict=True))
+        self.burning = burning > SURE
+        self.courses = list(courses)
+        likeliest = courses[shares.index(max(shares))]
+        if self.burning and self.verdict.fault_type and likeliest.kind.name != self.verdict.fault_type:
+            if len(likeliest.kind.name) + 2 * len(likeliest.kind.phases) > len(self.verdict.fault_type) + 2 * len(
+                self.listed[0].fit.kind.phases
+            ):
+                self.verdict = replace(self.verdict, fault_type=likeliest.kind.name)
+                self._publish(time_ns, self.listed)
+        if len(pairs) > 1 and not self._opened_once and self.burning and min(likeliest.feeding) < 0.5:
+            self._opened_once = True
+            narrowed = [replace(suspect, probability=share) for (suspect, _), share in zip(pairs, shares, strict=True)]
+            by_element = {suspect.element: course for suspect, course in pairs}
+            self._publish(time_ns, sorted(narrowed, key=lambda suspect: -suspect.probability))
+            self.courses = [by_element[suspect.element] for suspect in self.listed]
+        self.ended = sum(s * (1 - c.burning) for s, c in zip(shares, courses, strict=True)) > 0.9
+
+    _opened_once = False
+    ended = False
+
+    def trip(self, time_ns: int) -> None:
+        """For a frame at or after due_ns in which the fault is as it was last judged."""
+        if not (self.burning and self._trustworthy):
+            return
+        line = self.named.element.id if self.named else None
+        if not self.tripped:
+            if self._stage_1:
+                self._context.emit(Trip.at(time_ns, fault_id=self.id, line=line, stage=1, breakers=self._stage_1))
+                self.tripped = True
+                wait_ns = round(self._settings.breaker_failure_ms * MILLISECOND_NS) - _STAMP_ROUNDING_NS
+                self.due_ns = time_ns + wait_ns if line else None
+        elif line and self.courses:
+            ends = zip(self._grid.line[line].buses, self.courses[0].feeding, strict=True)
+            stuck = [bus for bus, feeding in ends if feeding > SURE and bus not in self._failed_buses]
+            if opened := [breaker for bus in stuck for breaker in breakers.infeeds(self._grid, bus, [line])]:
+                self._context.emit(Trip.at(time_ns, fault_id=self.id, line=line, stage=2, breakers=opened))
+            self._failed_buses.update(stuck)
+
+    def clear(self, time_ns: int, ended_ns: int) -> None:
+        context = self._context
+        line = self.named.element.id if self.named else None
+        if any(course.hidden > 0.01 for course in self.courses) and line:
+            message = f"No device sees current into the fault on {line}, but its far end is not metered and may still feed it."
+            context.alarms.begin(time_ns, "far_end_unseen", message, fault_id=self.id)
+        else:
+            duration_ms = round((ended_ns - self.inception_ns) / MILLISECOND_NS, 1)
+            context.emit(Cleared.at(time_ns, fault_id=self.id, line=line, duration_ms=duration_ms))
+
+    def close(self, time_ns: int) -> None:
+        """No trip can be waiting now, so the slow stages run."""
+        self.due_ns = None
+        if refined := refine(self.verdict):
+            self.verdict = replace(refined, fault_type=refined.fault_type or self.verdict.fault_type)
+            if refined.suspects:
+                self._publish(time_ns, refined.suspects)
+        self._note_dropped(time_ns)
+        self._context.alarms.end_for_fault(time_ns, self.id)
+
+    def _publish(self, time_ns: int, suspects: Sequence[Suspect]) -> None:
+        context, verdict, first = self._context, self.verdict, suspects[0]
+        stays = self.named is not None and self.named.element == first.element and first.probability > _STILL_NAMED
+        self.listed = [first] if stays else [suspect for suspect in suspects if suspect.probability > LISTED]
+        credible = verdict.misfit < MAX_MISFIT and not verdict.crowded
+        was_named = self.named
+        self.named = first if len(self.listed) == 1 and first.element.kind == "line" and credible else None
+        self._stage_1 = []
+        if self.named or (credible and self._settings.trip_on_doubt and first.element.kind == "line"):
+            self._stage_1 = breakers.covering(self._grid, [suspect.element for suspect in self.listed])
+
+        in_lines = next((suspect for suspect in self.listed if suspect.element.kind == "line"), first)
+        zone = context.zone_of((in_lines if in_lines.probability > 0.1 else first).element)
+        if (zone.name, zone.lines) != self._zone:
+            self._zone = zone.name, zone.lines
+            lines_out = sorted(context.topology.found_out)
+            context.emit(
+                ZoneSelected.at(time_ns, fault_id=self.id, zone=zone.name, lines=zone.lines, lines_out=lines_out)
+            )
+        if self.named and (was_named is None or was_named.element != first.element):
+            context.emit(LineSelected.at(time_ns, fault_id=self.id, line=first.element.id, zone=zone.name))
+        event = reports.location(time_ns, self.id, self.inception_ns, verdict, self.listed, self.named)
+        unstamped = {"id": "", "time": ""}
+        if self._published is None or event.model_copy(update=unstamped) != self._published:
+            self._published = event.model_copy(update=unstamped)
+            context.emit(event)
+        self._raise_doubt(time_ns, credible)
+
+    def _raise_doubt(self, time_ns: int, credible: bool) -> None:
+        alarms, where = self._context.alarms, reports.describe(self.listed)
+        if self.named:
+            alarms.end(time_ns, "not_singled_out", fault_id=self.id)
+        elif len(self.listed) == 1 and credible:
+            kind = self.listed[0].element.kind
+            alarms.begin(time_ns, f"{kind}_fault", f"Fault in {where}. wabp trips lines only.", fault_id=self.id)
+        else:
+            cause = "cannot be told apart" if credible else "fit best, but not well enough to be sure"
+            alarms.begin(time_ns, "not_singled_out", f"Fault on {where}: these {cause}.", fault_id=self.id)
+
+    def _note_dropped(self, time_ns: int) -> None:
+        context, case = self._context, self.verdict.case
+        dropped = {(channel.device, channel.branch) for channel in self.verdict.dropped}
+        for channel in dropped:
+            context.suspicion[channel] += 1
+        for index in case.data.points:
+            point = case.view.points[index]
+            if (channel := (context.metering.devices[point.device].name, point.branch)) not in dropped:
+                context.suspicion[channel] = max(context.suspicion[channel] - 1, 0)
+        for device, branch in sorted(dropped, key=str):
+            context.suspicion[device, branch] = min(context.suspicion[device, branch], 2 * _SUSPECT_FAULTS)
+            if context.suspicion[device, branch] >= _SUSPECT_FAULTS:
+                what = f"current of {branch}" if branch else "voltage"
+                message = f"{device}'s {what} has disagreed with the rest in fault after fault: check its ratio."
+                context.alarms.begin(time_ns, "suspect_channel", message, device)
+        suspected = {device for (device, _), count in context.suspicion.items() if count}
+        for device in {device for device, _ in context.suspicion} - suspected:
+            context.alarms.end(time_ns, "suspect_channel", device)
+        context.suspicion = +context.suspicion

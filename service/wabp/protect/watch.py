@@ -1,0 +1,90 @@
+"""Between disturbances: checks the model against the load, and takes devices back when they are sound again."""
+
+import numpy as np
+
+from wabp.arrays import Complexes, Mask
+from wabp.detect.reference import Frame
+from wabp.locate.state import Allowance, State
+from wabp.locate.view import View
+from wabp.protect.context import Context
+from wabp.timestamps import SECOND_NS
+
+_EVERY_NS = 2 * SECOND_NS
+_MAX_MISFIT = 6.0
+_NOISE_PU = (1e-3, 1e-2)  # of one frame's voltage and current
+_DEAD_PHASE = 0.5
+
+
+class Watch:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._buses = list(context.metering.points_at)
+        self._unchecked: dict[str, None] = {}
+        self._misfits: dict[str, int] = {}  # by the bus that a check was centred on: the failures in a row
+        self._slot: int | None = None
+
+    def is_due(self, time_ns: int) -> bool:
+        """On a grid of measurement time, so that a standby checks the same frames."""
+        slot, last = time_ns // _EVERY_NS, self._slot
+        self._slot = slot
+        return last is not None and slot != last
+
+    def check(self, frame: Frame, raw: Complexes) -> None:
+        """`raw` is the frame with the quarantined points left in. One neighbourhood is checked each time."""
+        context, time_ns = self._context, frame.time_ns
+        self._find_dead_phases(frame)
+        if held := sorted(context.health.quarantined):
+            self._retry(time_ns, held[time_ns // _EVERY_NS % len(held)], frame, raw)
+        self._unchecked = self._unchecked or dict.fromkeys(self._buses)
+        centre = next((bus for bus, count in self._misfits.items() if count == 1), next(iter(self._unchecked)))
+        view, chosen = self._neighbourhood(centre, frame.phasors)
+        for bus in [centre, *(view.points[index].bus for index in np.flatnonzero(chosen))]:
+            self._unchecked.pop(bus, None)
+        if chosen.sum() < 2:
+            return
+        if (misfit := self._misfit(view, chosen, frame.phasors)) < _MAX_MISFIT:
+            self._misfits.pop(centre, None)
+            if not self._misfits:
+                context.alarms.end(time_ns, "model_mismatch")
+        else:
+            self._misfits[centre] = self._misfits.get(centre, 0) + 1
+            if self._misfits[centre] > 1:
+                near = f" near bus {centre}" if chosen.sum() < len(context.metering.points) else ""
+                message = (
+                    f"The load{near} is {misfit**0.5:.0f} times further from the grid model than its uncertainty allows. "
+                    "A line may be out, or a channel wrong: `wabp check` can tell more."
+                )
+                context.alarms.begin(time_ns, "model_mismatch", message)
+
+    def _find_dead_phases(self, frame: Frame) -> None:
+        """A VT that had failed before the data began shows no change, only a dead phase under load."""
+        metering = self._context.metering
+        sizes = np.abs(frame.phasors)
+        for row in np.flatnonzero(~metering.is_current & (sizes.min(-1) < _DEAD_PHASE)):
+            point = metering.points[row]
+            currents = sizes[[other for other in metering.points_at[point.bus] if metering.is_current[other]]]
+            if ((currents.min(-1) > 0.1) & (currents.min(-1) > 0.7 * currents.max(-1))).any():
+                self._context.health.quarantine(frame.time_ns, point.device, "vt_failure")
+
+    def _retry(self, time_ns: int, device: int, frame: Frame, raw: Complexes) -> None:
+        context = self._context
+        rows = context.health.quarantined[device].rows
+        if np.isnan(raw[rows]).any():
+            return
+        phasors = frame.phasors.copy()
+        phasors[rows] = raw[rows]
+        voltages = np.abs(raw[rows[~context.metering.is_current[rows]]])
+        view, chosen = self._neighbourhood(context.metering.devices[device].bus, phasors)
+        rest = chosen & ~np.isin(view.rows, rows)
+        standing = self._misfit(view, rest, phasors) if rest.any() else 0.0
+        if (voltages > 0.8).all() and self._misfit(view, chosen, phasors) < 1.5 * standing + 2:
+            context.health.release(time_ns, device)
+
+    def _neighbourhood(self, bus: str, phasors: Complexes) -> tuple[View, Mask]:
+        view = self._context.views.around(bus, self._context.topology.now.out)
+        return view, view.nearest_points(bus, np.isfinite(phasors[view.rows]).all(-1))
+
+    def _misfit(self, view: View, chosen: Mask, phasors: Complexes) -> float:
+        noise = np.take(_NOISE_PU, view.is_current.astype(int)) ** 2
+        allowance = Allowance(unsure_lines=self._context.topology.now.unsure)
+        return State(view, chosen, phasors[view.rows], noise, allowance).misfit
