@@ -15,6 +15,7 @@ from wabp.inputs.base import Input, Wiring
 from wabp.inputs.registry import make_inputs
 from wabp.measure.metering import Metering
 from wabp.measure.offer import Delivery
+from wabp.measure.snapshot import Snapshot
 from wabp.outputs.hub import Hub
 from wabp.protect.pipeline import Pipeline
 from wabp.summary import summary
@@ -31,9 +32,14 @@ log = logging.getLogger(__name__)
 
 
 class Service:
-    """`run` serves until it is cancelled. on_event sees each event after it is published, and must return at once."""
+    """`run` serves until it is cancelled. The callbacks come after the outputs, and must return at once."""
 
-    def __init__(self, setup: Setup, on_event: Callable[[Event], None] | None = None) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        on_event: Callable[[Event], None] | None = None,
+        on_snapshot: Callable[[Snapshot], None] | None = None,
+    ) -> None:
         self.ready = asyncio.Event()  # the outputs are open
         self.hmi: Hmi | None = None
         if setup.config.outputs.hmi:
@@ -42,11 +48,11 @@ class Service:
             self.hmi = host.Hmi(setup)
         self.hub = Hub(setup, [self.hmi] if self.hmi else [])
         metering = Metering(setup)
-        self.pipeline = Pipeline(metering, self._publish, self.hub.record, time.monotonic_ns)
+        self.pipeline = Pipeline(metering, self._publish, self._record, time.monotonic_ns)
         self.inputs = make_inputs(Wiring(metering, self._deliver, self._publish))
         if not self.inputs:
             raise InputError("the config has no `inputs`, so there is nothing to serve")
-        self._on_event = on_event
+        self._on_event, self._on_snapshot = on_event, on_snapshot
         self._observers = [one.observe for one in self.inputs if type(one).observe is not Input.observe]
         self._unlogged: deque[Event] = deque()
         self._timer: asyncio.TimerHandle | None = None
@@ -85,6 +91,11 @@ class Service:
         if self.hmi and pipeline.snapshots > snapshots:
             self.hmi.observe_latency(time.perf_counter() - started_s)
         self._arm()
+
+    def _record(self, snapshot: Snapshot) -> None:
+        self.hub.record(snapshot)
+        if self._on_snapshot:
+            self._on_snapshot(snapshot)
 
     def _publish(self, event: Event) -> None:
         self.hub.publish(event)

@@ -11,11 +11,13 @@ MAX_PACKET_BYTES = 2**18
 MAX_BLOCK_BYTES = 2**24
 MAX_INTERFACES = 4096
 _SECOND_NS = 10**9
-_PCAP_MAGICS = {  # byte order, and nanoseconds in a tick
-    b"\xd4\xc3\xb2\xa1": ("<", 1000),
-    b"\xa1\xb2\xc3\xd4": (">", 1000),
-    b"\x4d\x3c\xb2\xa1": ("<", 1),
-    b"\xa1\xb2\x3c\x4d": (">", 1),
+_PCAP_MAGICS = {  # byte order, nanoseconds in a tick, and bytes in a packet's header
+    b"\xd4\xc3\xb2\xa1": ("<", 1000, 16),
+    b"\xa1\xb2\xc3\xd4": (">", 1000, 16),
+    b"\x4d\x3c\xb2\xa1": ("<", 1, 16),
+    b"\xa1\xb2\x3c\x4d": (">", 1, 16),
+    b"\x34\xcd\xb2\xa1": ("<", 1000, 24),  # Kuznetzov's modified format
+    b"\xa1\xb2\xcd\x34": (">", 1000, 24),
 }
 _SECTION = b"\n\r\r\n"
 _SECTION_ORDERS = {b"\x4d\x3c\x2b\x1a": "<", b"\x1a\x2b\x3c\x4d": ">"}
@@ -60,12 +62,12 @@ def _whole(file: BinaryIO, size: int, packets: int) -> bytes:
     return data
 
 
-def _pcap(file: BinaryIO, order: str, tick_ns: int) -> Iterator[Packet]:
+def _pcap(file: BinaryIO, order: str, tick_ns: int, head_bytes: int) -> Iterator[Packet]:
     link_type = struct.unpack(order + "16xI", _whole(file, 20, 0))[0] & 0xFFFF  # the upper bits describe the FCS
-    unpack = struct.Struct(order + "III4x").unpack
+    unpack = struct.Struct(order + "III").unpack_from
     packets = 0
-    while head := file.read(16):
-        second, ticks, size = unpack(head if len(head) == 16 else head + _whole(file, 16, packets))
+    while head := file.read(head_bytes):
+        second, ticks, size = unpack(head if len(head) == head_bytes else head + _whole(file, head_bytes, packets))
         if size > MAX_PACKET_BYTES:
             raise DecodeError(f"packet {packets + 1} claims {size:,} bytes; the limit is {MAX_PACKET_BYTES:,}")
         yield Packet(second * _SECOND_NS + ticks * tick_ns, link_type, _whole(file, size, packets))

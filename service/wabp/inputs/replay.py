@@ -56,7 +56,7 @@ async def play(players: Sequence[Player], pace: Pace = Pace(), opened: asyncio.E
             for time_ns, (_, player, frame) in merged([_cues(player) for player in players], lambda cue: cue[0]):
                 await asyncio.sleep(schedule.wait_s(time_ns) if time_ns >= 0 else 0)
                 player.send(frame, schedule.shift_s if pace.now else 0)
-                frames += 1
+                frames += time_ns >= 0
             if not (pace.loop and frames):
                 return frames
             schedule.rewind()
