@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from wabp.events import BusCandidate, Candidate, Cleared, Event, LineCandidate, Location, Trip
+from wabp.events import Alarm, BusCandidate, Candidate, Cleared, Event, LineCandidate, Location, Trip
 from wabp.grid.model import End
 from wabp.logs import printable
 from wabp.simulate import (
@@ -83,10 +83,13 @@ def print_comparison(run: Simulation, episode: Episode, title: str, events: Sequ
         elif isinstance(event, Trip):
             after_ms = (event.time_ns - run.time_ns(episode.start_s)) / 1e6
             ends = [(breaker.bus, breaker.branch) for breaker in event.breakers]
-            found[f"stage {event.stage} trip"] = f"{_breakers(ends)}, after {after_ms:.0f} ms"
+            found[f"stage {event.stage} trip"] = f"{_breakers(ends)}; after {after_ms:.0f} ms"
+    if reasons := dict.fromkeys(event.reason for event in events if isinstance(event, Alarm) and event.active):
+        found["alarms"] = ", ".join(reasons)
     truth = {
         "line": fault.place,
         "distance": f"{100 * fault.distance:.2f} %, {fault.distance * length_km:.2f} km",
+        "95 % interval": "",
         "type": fault.kind,
         "resistance": f"{fault.resistance_ohm:.1f} ohm",
     }
@@ -104,7 +107,7 @@ def _found(location: Location) -> dict[str, str]:
     found = {"line": location.line or "one of " + ", ".join(map(_candidate, location.candidates))}
     if location.distance is not None and location.interval is not None:
         found["distance"] = f"{100 * location.distance:.2f} %, {location.distance_km:.2f} km"
-        found["distance"] += " (within {:.2f} to {:.2f} %)".format(*(100 * end for end in location.interval))
+        found["95 % interval"] = "{:.2f} to {:.2f} %".format(*(100 * end for end in location.interval))
     if location.fault_type:
         found["type"] = location.fault_type
     if location.resistance_ohm is not None:

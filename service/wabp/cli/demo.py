@@ -1,6 +1,7 @@
 """`wabp demo`."""
 
 import asyncio
+import logging
 import tempfile
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
@@ -35,6 +36,7 @@ def command(keep_running: bool, hmi_port: int) -> None:
     It takes about ten seconds, and uses only this machine's loopback address.
     """
     log_warnings()
+    logging.getLogger("wabp.service").setLevel(logging.ERROR)  # it logs the events, which the tables show
     example = EXAMPLES["six-stations"]()
     click.echo(example.summary)
     with tempfile.TemporaryDirectory(prefix="wabp-demo-") as folder:

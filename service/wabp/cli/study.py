@@ -120,11 +120,13 @@ def _print(summary: Summary, config: Path | None) -> None:
     wrong = [result for result in summary.results if result.verdict.wrong_line or result.verdict.wrong_trip]
     if wrong:
         console.print(f"{len(wrong)} cases had a wrong line or trip. To record them (--json lists all):")
+        if not config:
+            click.echo("  wabp example six-stations --write example")
     for result in wrong[:_WRONG_CASES_SHOWN]:
         words = [
             "wabp",
             "simulate",
-            str(config or "CONFIG"),
+            str(config or "example/config.yaml"),
             "-o",
             "case.c37",
             *simulate_arguments(result, summary.plan),

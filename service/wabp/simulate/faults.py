@@ -81,7 +81,9 @@ def evolving(
     failed_bus: str | None = None,
 ) -> Scenario:
     """The fault becomes one of another type. The timers run from its start."""
-    later = replace(fault, at_s=fault.at_s + after_s, kind=kind)
+    # A resistance to earth, of a tower's footing or a tree, does not lie between the phases.
+    resistance_ohm = 0 if fault.kind.endswith("G") and not kind.endswith("G") else fault.resistance_ohm
+    later = replace(fault, at_s=fault.at_s + after_s, kind=kind, resistance_ohm=resistance_ohm)
     return fault_case(setup, replace(fault, until_s=later.at_s), outcome, failed_bus).plus(later)
 
 
