@@ -7,13 +7,17 @@ from pathlib import Path
 
 import click
 
+from gridwire.iec61850.ethernet import SAMPLED_VALUES
+from wabp.config.iec61850 import checked_udp
 from wabp.config.pmu import Endpoint, endpoint
 from wabp.errors import InputError
 from wabp.inputs.replay import Pace, Player, play
+from wabp.inputs.replay_frames import frame_players
 from wabp.inputs.replay_pdc import Pdc
 from wabp.logs import log_warnings, printable
 from wabp.loop import run_until_stopped
 from wabp.recordings.base import Recordings
+from wabp.recordings.iec61850 import ProcessBusRecordings
 from wabp.recordings.recognise import open_recordings
 
 
@@ -47,6 +51,26 @@ def _udp(text: str) -> Endpoint:
     metavar="ADDRESS",
     help="The local address by which multicast leaves.  [default: 127.0.0.1]",
 )
+@click.option(
+    "--sv-to",
+    type=checked_udp,
+    default="udp://127.0.0.1:10200",
+    show_default=True,
+    metavar="udp://HOST:PORT",
+    help="Where Sampled Values go.",
+)
+@click.option(
+    "--goose-to",
+    type=checked_udp,
+    default="udp://127.0.0.1:10201",
+    show_default=True,
+    metavar="udp://HOST:PORT",
+    help="Where GOOSE goes.",
+)
+@click.option("--interface", metavar="NAME", help="Send both on this interface instead, marked as simulated.")
+@click.option(
+    "--unmarked", is_flag=True, help="Leave out that mark. Real relays on the network will act on the frames."
+)
 @click.option("--speed", type=click.FloatRange(0.01, 10_000), default=1.0, help="Times real time.")
 @click.option("--loop", is_flag=True, help="Play again and again.")
 @click.option("--now", is_flag=True, help="Move the stamps to the present, by whole seconds. Otherwise they are kept.")
@@ -55,14 +79,27 @@ def command(
     bind: Endpoint,
     spontaneous: Endpoint | None,
     multicast_from: IPv4Address | None,
+    sv_to: str,
+    goose_to: str,
+    interface: str | None,
+    unmarked: bool,
     speed: float,
     loop: bool,
     now: bool,
 ) -> None:
-    """Play recordings as a PDC would. It starts when a client turns data on, and ends with the data."""
+    """Play recordings as a PDC or a merging unit would. A PDC starts when a client turns data on."""
     log_warnings()
     kinds = open_recordings(recordings)
     players = _pdcs(kinds, bind, spontaneous, multicast_from)
+    captures = [kind for kind in kinds if isinstance(kind, ProcessBusRecordings)]
+    for player in (player for kind in captures for player in frame_players(kind, interface, sv_to, goose_to, unmarked)):
+        players.append(player)
+        if player.protocol == SAMPLED_VALUES:
+            if speed != 1:
+                raise InputError(
+                    "--speed: Sampled Values take their second from their arrival, so they play in real time"
+                )
+            now = True
     if not players:
         raise InputError(f"{recordings[0]}: holds no data that can be replayed")
     run_until_stopped(_replay(players, Pace(speed, loop, now)))

@@ -21,7 +21,7 @@ def udp_address(text: str) -> tuple[str, int]:
     return str(IPv4Address(match[1].replace("localhost", "127.0.0.1"))), int(match[2])
 
 
-def _checked_udp(text: str) -> str:
+def checked_udp(text: str) -> str:
     if IPv4Address(udp_address(text)[0]).is_multicast:
         raise ValueError("multicast is not supported over UDP; give one host's address")
     return text
@@ -58,7 +58,7 @@ def _refuse_repeats(key: str, items: Sequence[Hashable]) -> None:
             raise MistakeAt([key, index], "it is named twice")
 
 
-Udp: TypeAlias = Annotated[str, AfterValidator(_checked_udp)]
+Udp: TypeAlias = Annotated[str, AfterValidator(checked_udp)]
 Mac: TypeAlias = Annotated[str, AfterValidator(_mac)]
 VisibleString: TypeAlias = Annotated[str, AfterValidator(_visible)]
 Revision: TypeAlias = Annotated[int, Field(ge=0, lt=2**32)]

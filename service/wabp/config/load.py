@@ -35,8 +35,8 @@ class Setup:
             cause = f"no bus '{device.bus}' in the grid; {nearest_name(device.bus, self.grid.bus)}"
             raise MistakeAt(["devices", index, "bus"], cause)
         here = [branch.id for branch in self.grid.branches_at[device.bus]]
-        for key, branches in (("currents", device.currents), ("breakers", device.breakers)):
-            for branch in branches:
+        for key in ("currents", "breakers", "goose_breakers", "goose_trips"):
+            for branch in getattr(device, key):
                 if branch not in here:
                     cause = f"no branch '{branch}' at bus {device.bus}; {nearest_name(branch, here)}"
                     raise MistakeAt(["devices", index, key, branch], cause)

@@ -15,14 +15,12 @@ from wabp.inputs.ports import Batch, InterfacePort, Port, UdpPort
 from wabp.measure.goose import GooseSignals
 from wabp.measure.merging import MergingUnits
 from wabp.measure.offer import Delivery
-from wabp.measure.snapshot import Notice
 from wabp.timestamps import MILLISECOND_NS, SECOND_NS
 
 MAX_GOOSE_PER_SECOND = 1000  # of the blocks subscribed to; what is shed comes again with the next repeat
 _POLL_S = 0.001  # while frames keep coming, it is far cheaper to fetch them together than to wake for each
 _CHECK_S = 0.5
 _FIRST_FRAME_S = 5
-_TROUBLE_LASTS_S = 10
 
 
 class _FrameInput(Input):
@@ -35,8 +33,6 @@ class _FrameInput(Input):
         self._settings = settings
         self._ports: list[Port] = []
         self._next_poll: asyncio.TimerHandle | None = None
-        self._raised: set[str] = set()
-        self._grew_at: dict[str, tuple[int, float]] = {}  # by alarm: its count, and when that last grew
 
     @abstractmethod
     def _take(self, batch: Batch, read_to_ns: int) -> None:
@@ -101,20 +97,8 @@ class _FrameInput(Input):
         self.counters.crc_errors = malformed + foreign
         self.counters.shed = shed + sum(port.dropped() for port in self._ports)
         cause = last_error or "a datagram must hold one whole Ethernet frame of this protocol"
-        self._alarm_on_growth("frames_corrupt", self.counters.crc_errors, f"frames cannot be decoded: {cause}")
-        self._alarm_on_growth("input_overload", self.counters.shed, "frames come faster than they can be taken")
-
-    def _alarm_on_growth(self, reason: str, count: int, cause: str) -> None:
-        now_s = self._loop.time()
-        if count > self._grew_at.get(reason, (0, 0))[0]:
-            self._grew_at[reason] = count, now_s
-        self._alarm(reason, count > 0 and now_s - self._grew_at[reason][1] < _TROUBLE_LASTS_S, cause)
-
-    def _alarm(self, reason: str, active: bool, cause: str) -> None:
-        if active != (reason in self._raised):
-            self._raised ^= {reason}
-            message = f"{self.name}: {cause if active else 'no longer so: ' + cause.partition(':')[0]}"
-            self.wiring.deliver(Notice(reason, active, message, input=self.name))
+        self.alarm_while_rising("frames_corrupt", self.counters.crc_errors, f"frames cannot be decoded: {cause}")
+        self.alarm_while_rising("input_overload", self.counters.shed, "frames come faster than they can be taken")
 
 
 def _merged(batches: Sequence[Batch]) -> Batch:
@@ -144,7 +128,7 @@ class SampledInput(_FrameInput):
         delays_ns = [stream.clock.delay_ns for stream in receiver.streams.values() if stream.clock.rate_hz]
         self.counters.delay_ms = max(delays_ns) / MILLISECOND_NS if delays_ns else None
         silent = not self.connected and (receiver.samples > 0 or running_s > _FIRST_FRAME_S)
-        self._alarm("input_lost", silent, "no samples come from any configured device")
+        self.alarm("input_lost", silent, "no samples come from any configured device" if silent else "data is coming")
         self._count_losses(receiver.malformed, receiver.last_error)
         self._deliver(self._units.untimed())
 

@@ -18,6 +18,11 @@ from wabp.timestamps import SECOND_NS, to_iso
 FIRST_MESSAGE_NS = 10 * SECOND_NS  # a block that is not heard for this long after the start is stale
 _MAX_PUBLISHERS = 8  # of one name
 _NEVER_NS = 2**63
+_ENDINGS = {
+    "goose_stale": "its GOOSE messages are coming",
+    "goose_unusable": "no current GOOSE message is refused",
+    "primary_trip": "primary protection no longer shows a trip",
+}
 
 
 @dataclass
@@ -186,7 +191,7 @@ class GooseSignals:
         if tripping := [branch for branch, group in subscriber.trips.items() if _any_true(group) == 1]:
             now["primary_trip"] = f"primary protection trips {', '.join(tripping)}"
         subscriber.raised = now
-        ended = [(reason, False, "no longer so: " + cause) for reason, cause in before.items() - now.items()]
+        ended = [(reason, False, _ENDINGS[reason]) for reason in before.keys() - now.keys()]
         begun = [(reason, True, cause) for reason, cause in now.items() - before.items()]
         return [
             Notice(reason, active, f"{name} at {to_iso(now_ns)}: {cause}", name, self._feed.name)

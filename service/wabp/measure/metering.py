@@ -50,6 +50,8 @@ class Metering:
             self.contacts += [Contact(index, device.bus, *named) for named in device.breakers.items()]
             self.points_of.append(range(first_point, len(self.points)))
             self.contacts_of.append(range(first_contact, len(self.contacts)))
+        for index, device in enumerate(self.devices):  # positions by GOOSE come last: no device's own stream fills them
+            self.contacts += [Contact(index, device.bus, branch, "GOOSE") for branch in device.goose_breakers]
         self.points_at: dict[str, list[int]] = {}  # by bus
         for row, point in enumerate(self.points):
             self.points_at.setdefault(point.bus, []).append(row)
