@@ -1,0 +1,243 @@
+"""The possible causes of a misfit in the state estimate, each with how well it explains it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from wabp.arrays import Complexes, Floats
+from wabp.commission.channels import Channel
+from wabp.commission.estimate import FREE_PU, Estimate, Expectation, GridEquations
+from wabp.commission.findings import Finding
+from wabp.grid.model import Branch, Line
+from wabp.grid.network import BASE_MVA
+
+SIGNIFICANT = 16.0  # by chance, a chi2 falls by this once in nine million times
+_NOISE_AMPS, _NOISE_PU = 1.5, 3e-4
+_SUSPECTS = 30
+# What a cause costs for each number that it may choose freely, so that one that chooses none wins where it fits.
+_REAL_COST, _COMPLEX_COST = 4.0, 9.0
+
+
+@dataclass(frozen=True)
+class Cause:
+    score: float  # the fall in chi2, less the cost
+    channels: Sequence[Channel] = ()  # as corrected
+    freed: Sequence[int] = ()  # equations of the grid that no longer hold
+    finding: Finding | None = None  # where the corrected channels do not say it all
+    is_exact: bool = False  # it chose no number
+
+    def findings(self) -> list[Finding]:
+        return [self.finding] if self.finding else [found for one in self.channels for found in one.corrections()]
+
+
+class Fit:
+    """The estimate from some channels. The grid's equations come first, then one for each channel in use."""
+
+    def __init__(self, grid: GridEquations, channels: Sequence[Channel], freed: set[int], as_dispatched: bool) -> None:
+        self.grid = grid
+        self.used = [channel for channel in channels if channel.value is not None and not channel.is_faint]
+        measured = np.zeros(len(grid.branches))
+        for channel in self.used:
+            if channel.branch:
+                index = grid.branch_index[channel.branch]
+                measured[index] = max(measured[index], abs(channel.value or 0))
+        sigmas = grid.sigmas(as_dispatched, measured)
+        sigmas[list(freed)] = 10 * FREE_PU
+        self.equation_of = {channel.row: len(sigmas) + index for index, channel in enumerate(self.used)}
+        matrix = sparse.vstack([grid.matrix(as_dispatched), self._quantities(self.used)], format="csr")
+        values = np.concatenate([np.zeros(len(sigmas), np.complex128), _values(self.used)])
+        self.estimate = Estimate(matrix, values, np.concatenate([sigmas, _sigmas(self.used)]))
+
+    def confirms(self, channel: Channel) -> bool:
+        """Whether it would have been noticed if the channel were reversed."""
+        equation = self.equation_of.get(channel.row)
+        if equation is None:
+            return False
+        change = 2 * abs(channel.value or 0) / self.estimate.sigmas[equation]
+        return bool(change**2 * self.estimate.redundancy[equation] > 2 * SIGNIFICANT)
+
+    def expect(self, channels: Sequence[Channel]) -> Expectation:
+        """What the channels should read, by everything else."""
+        equations = [self.equation_of[channel.row] for channel in channels if channel.row in self.equation_of]
+        return self.estimate.without(equations, self._quantities(channels))
+
+    def causes(self) -> list[Cause]:
+        """Best first. Empty if all fits."""
+        grid, misfits = self.grid, self.estimate.misfits
+        ranked = np.argsort(-misfits)
+        ranked = ranked[misfits[ranked] > max(misfits.max() / 4, SIGNIFICANT / 2)]
+        first = len(misfits) - len(self.used)
+        channels = [self.used[equation - first] for equation in ranked[ranked >= first][:_SUSPECTS]]
+        of_grid = ranked[ranked < first][:_SUSPECTS] - len(grid.buses)
+        causes = [self._of_bus(grid.buses[index]) for index in of_grid[of_grid < 0]]
+        for index in dict.fromkeys(of_grid[of_grid >= 0] % len(grid.branches)):
+            causes += self._of_branch(grid.branches[index])
+        for channel in channels:
+            causes += self._of_channel(channel)
+        for bus in dict.fromkeys(channel.point.bus for channel in channels if channel.branch):
+            causes += self._of_bay_mix_up([one for one in self.used if one.point.bus == bus and one.branch])
+        for device in dict.fromkeys(channel.point.device for channel in channels):
+            causes += self._of_device([one for one in self.used if one.point.device == device])
+        causes.sort(key=lambda cause: -cause.score)
+        return causes if causes and causes[0].score >= SIGNIFICANT - _REAL_COST else []
+
+    def _quantities(self, channels: Sequence[Channel]) -> sparse.csr_array:
+        grid = self.grid
+        rows = [grid.current((c.point.bus, c.branch)) if c.branch else grid.voltage(c.point.bus) for c in channels]
+        return grid.quantities[rows]
+
+    def _of_channel(self, channel: Channel) -> Iterator[Cause]:
+        expected = self.expect([channel])
+        if not channel.is_dead:
+            yield from _turns([channel], expected)
+            yield from _ratios([channel], expected)
+        should, reads = expected.mean[0], channel.value or 0
+        amount = f"{abs(should) * channel.base:,.0f} {'A' if channel.branch else 'V'}"
+        if channel.is_dead:
+            what, change = f"reads nothing, where about {amount} should flow", "check the CTs' links and channel names"
+        else:
+            what = f"reads {abs(reads) * channel.base:,.0f}, where about {amount} is expected, "
+            what += f"and is {np.angle(reads * should.conjugate(), deg=True):+.0f}° off"
+            change = "check which circuit it is wired to, its ratio and its polarity"
+            change += ", and those of each CT in the sum" * (len(channel.point.channels[0]) > 1)
+        finding = channel.finding("dead" if channel.is_dead else "does_not_fit", what, change)
+        yield Cause(
+            expected.relief - _COMPLEX_COST * (not channel.is_dead), [replace(channel, value=None)], (), finding
+        )
+
+    def _of_bay_mix_up(self, currents: Sequence[Channel]) -> Iterator[Cause]:
+        metered = {channel.branch for channel in currents}
+        unmetered = [b.id for b in self.grid.grid.branches_at[currents[0].point.bus] if b.id not in metered]
+        moves = [[replace(channel, branch=branch)] for channel in currents for branch in unmetered]
+        for one, other in combinations(currents, 2):
+            if one.branch != other.branch:
+                moves.append([replace(one, branch=other.branch), replace(other, branch=one.branch)])
+        for moved in moves:
+            expected = self.expect(moved)
+            # Any reading fits a branch about which nothing is known.
+            vagueness = np.log(abs(expected.covariance[0, 0]) / _sigmas(moved)[0] ** 2 + 1) if len(moved) == 1 else 0
+            cost = 1 + max(float(vagueness) - _REAL_COST, 0)
+            yield Cause(_relief(moved, expected) - cost, moved, is_exact=cost < _REAL_COST)
+
+    def _of_device(self, channels: Sequence[Channel]) -> Iterator[Cause]:
+        channels = [channel for channel in channels if not channel.is_dead]
+        currents = [channel for channel in channels if channel.branch]
+        if len(currents) > 1:
+            expected = self.expect(currents)
+            yield from _turns(currents, expected)
+            yield from _ratios(currents, expected)
+        if len(channels) == len(currents) or not currents:
+            return
+        expected = self.expect(channels)
+        yield from _turns(channels, expected)
+        point, hertz = channels[0].point, self.grid.grid.frequency_hz
+        name = channels[0].metering.devices[point.device].name
+        lead = -float(np.angle(_best_factor(channels, expected)))
+        turned = [replace(channel, value=(channel.value or 0) * np.exp(-1j * lead)) for channel in channels]
+        message = f"every phasor of {name} is {np.degrees(lead):+.1f}° off"
+        change = f"check its clock, as that is {lead / (2 * np.pi * hertz) * 1e6:+.0f} µs, and nearby vector groups"
+        finding = Finding("error", "angle_offset", message, change, name, point.bus)
+        yield Cause(_relief(turned, expected) - _REAL_COST - 1, turned, (), finding)
+        finding = replace(finding, kind="does_not_fit", message=f"nothing that {name} reads fits bus {point.bus}")
+        finding = replace(finding, change="check the device's bus, and its list of channels")
+        dropped = [replace(channel, value=None) for channel in channels]
+        yield Cause(expected.relief - 2 * _COMPLEX_COST * len(channels), dropped, (), finding)
+
+    def _of_bus(self, bus: str) -> Cause:
+        grid, equation = self.grid, self.grid.voltage(bus)
+        ends = [grid.current((bus, branch.id)) for branch in grid.grid.branches_at[bus]]
+        expected = self.estimate.without([equation], grid.quantities[[equation, *ends]])
+        drawn = -expected.mean[0] * expected.mean[1:].sum().conjugate() * BASE_MVA
+        message = f"bus {bus} draws about {drawn.real:.0f} MW and {drawn.imag:.0f} Mvar, unlike what the grid file has"
+        finding = Finding("warning", "bus_load", message, "correct the loads, shunts and sources there", bus=bus)
+        return Cause(expected.relief - _COMPLEX_COST, (), [equation], finding)
+
+    def _of_branch(self, branch: Branch) -> Iterator[Cause]:
+        grid, name = self.grid, branch.id
+        series, shunt = grid.series(name), grid.shunt(name)
+        asked = grid.quantities[[*map(grid.voltage, branch.buses), series, shunt]]
+        if not isinstance(branch, Line):
+            message = f"the voltages and currents around {name} do not fit it"
+            change = "check its ratio and tap, impedance and vector group, and whether it is in service"
+            relief = self.estimate.without([series, shunt], asked).relief
+            finding = Finding("error", "branch_constants", message, change, branch=name)
+            yield Cause(relief - _COMPLEX_COST - _REAL_COST, (), [series, shunt], finding)
+            return
+        for freed in ([series], [shunt], [series, shunt]):
+            expected = self.estimate.without(freed, asked)
+            if misfit := self._line_finding(branch, expected, series in freed, shunt in freed):
+                yield Cause(expected.relief - (_REAL_COST + 2) * len(freed), (), freed, misfit)
+
+    def _line_finding(self, line: Line, expected: Expectation, of_series: bool, of_shunt: bool) -> Finding | None:
+        """None if no real line could have the constants that it would take."""
+        near, far, series, shunt = expected.mean
+        through = -self.grid.ports[self.grid.branch_index[line.id], 0, 1]
+        modelled, seen, changes = (near - far) * through, [], []
+        if not through:
+            message = f"line {line.id} seems to carry current, but the grid file has it out of service"
+            return Finding("warning", "switching", message, "set its in_service to true", branch=line.id)
+        if of_series:
+            if abs(modelled + series) < 0.1 * abs(modelled):
+                message = f"line {line.id} carries next to nothing, though the voltages at its ends differ"
+                return Finding("warning", "switching", message, "set in_service: false if it is out", branch=line.id)
+            factor = modelled / (modelled + series)
+            ohm = complex(line.r_ohm_per_km, line.x_ohm_per_km) * factor
+            if ohm.imag <= 0 or not -0.3 < ohm.real / ohm.imag < 0.5 + 3 * line.r_ohm_per_km / line.x_ohm_per_km:
+                return None
+            seen.append(f"{abs(factor):.3g} times the file's impedance")
+            changes.append(f"x_ohm_per_km is about {ohm.imag:.3g}, not {line.x_ohm_per_km:.3g}")
+        if of_shunt:
+            base_ohm = self.grid.grid.bus[line.from_bus].vn_kv ** 2 / BASE_MVA
+            extra = shunt * 2 / (near + far)
+            if abs(extra.real) > 0.5 * abs(extra.imag):
+                return None
+            nanofarads = extra.imag / base_ohm / (2e-9 * np.pi * self.grid.grid.frequency_hz * line.length_km)
+            seen.append(f"{extra.imag * BASE_MVA:+.0f} Mvar of charging beyond the file's")
+            wanted = max(line.c_nf_per_km + nanofarads, 0)
+            changes.append(f"c_nf_per_km is about {wanted:.3g}, not {line.c_nf_per_km:.3g}, or a reactor differs")
+        change = "check its length and constants: " + "; ".join(changes)
+        return Finding("error", "line_constants", f"line {line.id} shows {' and '.join(seen)}", change, branch=line.id)
+
+
+def _values(channels: Sequence[Channel]) -> Complexes:
+    return np.array([channel.value for channel in channels], np.complex128)
+
+
+def _sigmas(channels: Sequence[Channel]) -> Floats:
+    def sigma(channel: Channel) -> float:
+        stated = channel.metering.setup.config.uncertainty_percent.instruments
+        percent = channel.metering.devices[channel.point.device].uncertainty_percent or stated
+        return abs(channel.value or 0) * percent / 200 + (_NOISE_AMPS / channel.base if channel.branch else _NOISE_PU)
+
+    return np.array([sigma(channel) for channel in channels])
+
+
+def _relief(corrected: Sequence[Channel], expected: Expectation) -> float:
+    """How far chi2 falls if the channels read this."""
+    error = _values(corrected) - expected.mean
+    weighted = np.linalg.solve(expected.covariance + np.diag(_sigmas(corrected) ** 2), error)
+    return expected.relief - abs(float((error.conj() @ weighted).real))
+
+
+def _best_factor(channels: Sequence[Channel], expected: Expectation) -> complex:
+    values = _values(channels)
+    weighted = np.linalg.solve(expected.covariance + np.diag(_sigmas(channels) ** 2), values).conj()
+    return complex(weighted @ expected.mean / (weighted @ values))
+
+
+def _turns(channels: Sequence[Channel], expected: Expectation) -> Iterator[Cause]:
+    """Reversed, or with the phases taken in turn from the next, or both."""
+    for thirds, sign, cost in ((0, -1, 0), (1, 1, 1), (2, 1, 1), (1, -1, 3), (2, -1, 3)):
+        turned = [channel.turned(thirds, sign) for channel in channels]
+        yield Cause(_relief(turned, expected) - cost, turned, is_exact=True)
+
+
+def _ratios(channels: Sequence[Channel], expected: Expectation) -> Iterator[Cause]:
+    factor = _best_factor(channels, expected).real
+    if abs(factor) > 1e-4:
+        signed = [channel.turned(0, -1) for channel in channels] if factor < 0 else channels
+        scaled = [replace(c, value=(c.value or 0) * abs(factor), ratio=c.ratio / abs(factor)) for c in signed]
+        yield Cause(_relief(scaled, expected) - _REAL_COST - 3 * (factor < 0), scaled)

@@ -1,0 +1,166 @@
+"""Commissions the wiring from one state of ordinary load.
+
+First each quantity is judged by itself. Then all are held against the network's laws, with the generation free and
+the loads loose, and the best cause of the worst misfit is corrected until none is left. Sparse metering leaves much
+that those laws cannot check, so a last round takes load and generation to be as in the grid file. It counts only if
+a few corrections make everything fit.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from wabp.arrays import Complexes
+from wabp.commission.causes import SIGNIFICANT, Cause, Fit
+from wabp.commission.channels import SECONDARY_AMPS, Channel, inspect
+from wabp.commission.estimate import GridEquations
+from wabp.commission.findings import Finding
+from wabp.errors import some_names
+from wabp.grid.model import Grid
+from wabp.measure.metering import Metering
+
+MOST_CAUSES = 30
+_AS_GOOD = 3.0  # a cause that scores within this of the best is named beside it
+_BY_DISPATCH = "if load and generation are as in the grid file"
+
+
+@dataclass
+class _Round:
+    """The channels as corrected, and what was found on the way."""
+
+    channels: list[Channel]
+    freed: set[int]
+    findings: list[Finding] = field(default_factory=list)
+    # By a corrected channel's row: whether it is certain, what it rests on, and the other causes that fit.
+    doubts: dict[int, tuple[bool, str, tuple[str, ...]]] = field(default_factory=dict)
+
+    def copy(self) -> "_Round":
+        return _Round(list(self.channels), set(self.freed), list(self.findings), dict(self.doubts))
+
+    def correct(self, causes: list[Cause], as_dispatched: bool) -> None:
+        best = causes[0]
+        rivals = [cause.findings() for cause in causes[1:] if cause.score > best.score - _AS_GOOD]
+        own = {(found.device, found.branch) for found in best.findings()}
+        rivals = [rival for rival in rivals if rival and {(found.device, found.branch) for found in rival} != own]
+        alternatives = tuple(dict.fromkeys("; ".join(found.message for found in rival) for rival in rivals))[:4]
+        is_plain = not as_dispatched or (best.is_exact and best.score > 2 * SIGNIFICANT)
+        is_sure = is_plain and all(rival[0].severity == "error" for rival in rivals)
+        doubt = is_sure, _BY_DISPATCH * as_dispatched, alternatives
+        self.freed |= set(best.freed)
+        for channel in best.channels:
+            self.channels[channel.row] = channel
+            if not best.finding:
+                self.doubts[channel.row] = doubt
+        if best.finding and not (as_dispatched and best.finding.kind == "bus_load"):
+            self.findings.append(_qualified(best.finding, *doubt))
+
+    def all_findings(self) -> list[Finding]:
+        doubts = defaultdict(lambda: (True, "", ()), self.doubts)
+        corrections = [_qualified(found, *doubts[one.row]) for one in self.channels for found in one.corrections()]
+        return corrections + self.findings
+
+
+def _qualified(finding: Finding, is_sure: bool, condition: str, alternatives: tuple[str, ...]) -> Finding:
+    message = f"{finding.message}, {condition}" if condition else finding.message
+    return replace(
+        finding, severity=finding.severity if is_sure else "warning", message=message, alternatives=alternatives
+    )
+
+
+def check_wiring(metering: Metering, phasors: Complexes) -> list[Finding]:
+    """phasors is [point, phase], as in a snapshot."""
+    channels, findings = inspect(metering, phasors)
+    state = _Round(channels, set(), findings)
+    opened, unknown = _switching(metering.setup.grid, state)
+    grid = GridEquations(metering.setup, opened)
+    state.freed = {equation for name in unknown for equation in (grid.series(name), grid.shunt(name))}
+    fit = _by_the_laws(grid, state)
+    fits = [fit]
+    if grid.has_dispatch and not all(fit.confirms(channel) for channel in channels if channel.branch):
+        state = _by_the_dispatch(grid, state, fits)
+    state.findings += _faint_currents(state, fits[-1])
+    unconfirmed = [
+        metering.label(channel.row)
+        for channel in state.channels
+        if channel.value and channel.row not in state.doubts and not any(fit.confirms(channel) for fit in fits)
+    ]
+    if unconfirmed:
+        message = f"nothing else confirms the polarity, phase names and ratio of {some_names(unconfirmed)}"
+        state.findings.append(Finding("note", "unconfirmed", message, "check them on site, or again under more load"))
+    return state.all_findings()
+
+
+def _switching(grid: Grid, state: _Round) -> tuple[set[str], set[str]]:
+    """The branches that are open, and those that read nothing, which may be open or have dead CTs."""
+    ends: dict[str, list[Channel]] = defaultdict(list)
+    for channel in state.channels:
+        if channel.branch and channel.value is not None:
+            ends[channel.branch].append(channel)
+    unknown = set()
+    for name, channels in ends.items():
+        is_live = any(not channel.is_dead for channel in channels)
+        if is_live != grid.branch[name].in_service:
+            what = "flows, but the grid file has the branch out of service" if is_live else "reads nothing"
+            change = "set its in_service to true" if is_live else "check the CTs, unless the branch is switched out"
+            state.findings.append(channels[0].finding("switching", what, change, "warning"))
+        if not is_live:
+            unknown.add(name)
+            for channel in channels:
+                state.channels[channel.row] = replace(channel, value=None)
+    return {name for name, branch in grid.branch.items() if not branch.in_service and name not in ends}, unknown
+
+
+def _by_the_laws(grid: GridEquations, state: _Round) -> Fit:
+    fit = Fit(grid, state.channels, state.freed, False)
+    if fit.causes():
+        # Corrected one by one, a wrong convention for all currents would look like a few right ones among them.
+        flipped = [one.turned(0, -1) if one.branch and one.value else one for one in state.channels]
+        other = Fit(grid, flipped, state.freed, False)
+        if (other.estimate.misfits > SIGNIFICANT).sum() < (fit.estimate.misfits > SIGNIFICANT).sum() / 4:
+            state.channels, fit = flipped, other
+    for _ in range(MOST_CAUSES):
+        if not (causes := fit.causes()):
+            return fit
+        state.correct(causes, False)
+        fit = Fit(grid, state.channels, state.freed, False)
+    message = f"the measurements still do not fit after {MOST_CAUSES} corrections, so those may be wrong too"
+    change = "check the grid file, each device's bus and uncertainty_percent; then mend what is plain, and check again"
+    state.findings.append(Finding("error", "does_not_fit", message, change))
+    return fit
+
+
+def _by_the_dispatch(grid: GridEquations, settled: _Round, fits: list[Fit]) -> _Round:
+    """Adds its fit to fits if it counts."""
+    state = settled.copy()
+    currents = sum(1 for channel in state.channels if channel.branch and channel.value)
+    for corrected in range(min(currents // 4, 3) + 1):
+        fit = Fit(grid, state.channels, state.freed, True)
+        if not (causes := fit.causes()):
+            if corrected and fit.estimate.misfits.max() > SIGNIFICANT / 2:
+                break
+            fits.append(fit)
+            return state
+        state.correct(causes, True)
+    return settled
+
+
+def _faint_currents(state: _Round, fit: Fit) -> list[Finding]:
+    """They are kept out of the estimate, since all of them may be secondary."""
+    currents = [channel for channel in state.channels if channel.branch and channel.value]
+    faint = [channel for channel in currents if channel.is_faint]
+    secondary = {found.device for found in state.findings if found.kind == "secondary_values"}
+    findings = []
+    for channel in faint:
+        expected, amps = fit.expect([channel]), abs(channel.value or 0) * channel.base
+        should, sigma = abs(expected.mean[0]) * channel.base, np.sqrt(abs(expected.covariance[0, 0])) * channel.base
+        is_short = (should - amps) ** 2 > SIGNIFICANT * sigma**2 and should > 5 * amps
+        what = f"reads only {amps:.2g} A" + f", where about {should:,.0f} A should flow" * bool(is_short)
+        change = "make the device send primary amperes"
+        change += f": about {should / amps:.3g} times these" if is_short else ", unless the load is that small"
+        finding = channel.finding("secondary_values", f"{what}: its values seem secondary, or in kA", change)
+        if is_short or finding.device in secondary or len(faint) == len(currents) > 2:
+            findings.append(finding)
+        elif amps < SECONDARY_AMPS / 2 and should + 2 * sigma > 5 * amps + 20:
+            findings.append(replace(finding, severity="warning"))
+    return findings
