@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ MAX_BYTES = 32 * 2**20
 MAX_DEPTH = 50
 MAX_VALUES = 4_000_000  # after aliases are expanded
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_PASTED_SPACES = re.compile(r"(^|[:,-])[ \xa0]*\xa0", re.MULTILINE)  # no-break spaces, as copied from a web page
 _NOT_UTF8 = "not UTF-8 text; save the file as UTF-8"
 _EXPECTED = {
     "tuple_type": "expected a list",
@@ -129,6 +131,7 @@ class YamlFile:
         self._values_left = MAX_VALUES
         # Text in another encoding does no harm in a comment. In a value, _scalar refuses it.
         text = decode_marked(read_bytes(path), "replace").lstrip("\ufeff").rstrip("\x1a")
+        text = _PASTED_SPACES.sub(lambda spaces: spaces[0].replace("\xa0", " "), text)
         if "\0" in text:
             raise InputError(f"{path}: {_NOT_UTF8}")
         if _nests_too_deeply(text):

@@ -32,6 +32,8 @@ def test_ids_stay_text(tmp_path):
         TABLE.replace(",", "\t").encode("utf-16"),
         TABLE.replace("\n", "\r\n").encode("cp1252"),
         "\ufeffsep=,\nLines of the north, 2024\n\n" + TABLE + ",,,\nTotal,,,,243.75\nSource: planning\n",
+        TABLE.replace("120.5", "120.5 km").replace("48", "４８").replace("\n", "\r"),
+        TABLE.replace("service\n", "service\n,,,kV,km,Ω/km,Ω/km\n"),
         TABLE.replace(",", " , ").replace("010", '="010"'),
     ],
 )
@@ -70,6 +72,7 @@ def test_units(tmp_path, headings, values):
         ("Length", "Lenght", ":1: unknown heading 'Lenght (km)'; did you mean 'length'?"),
         ("R0 (", "R (", ":1: 'R (ohm/km)' and 'R (ohm/km)' give the same thing"),
         ("0.302", "0,302", ":3: more cells than headings"),
+        ("120.5", "120.5 mi", ":2: Length (km) should be a number"),
         ("0.302", "", ":3: X (ohm/km) has no value"),
         ("0.302", "n.k.", ":3: X (ohm/km) should be a number"),
         ("Süd,NO,", "Süd,,", ":3: From has no value"),

@@ -28,6 +28,10 @@ def test_ids_stay_as_typed(tmp_path, encoding):
     assert grid.lines[1].r_ohm_per_km == 0.05
 
 
+def test_no_break_spaces_from_a_web_page(tmp_path):
+    assert load(tmp_path, GRID.replace(": ", ":\xa0").replace("\n ", "\n\xa0")) == load(tmp_path, GRID)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -42,7 +42,7 @@ def command(
     if output:
         write_new(output, grid_yaml(grid), replace=force)
     else:
-        click.echo(grid_yaml(grid), nl=False)
+        click.echo(grid_yaml(grid).encode(), nl=False)
     kinds = ("buses", "lines", "transformers", "impedances", "sources", "loads", "shunts")
     counts = ", ".join(f"{kind} {len(getattr(grid, kind))}" for kind in kinds if getattr(grid, kind))
     click.echo(f"{grid.frequency_hz:g} Hz; {counts}", err=True)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from wabp.errors import InputError, some_names
+from wabp.errors import InputError, printable, some_names
 from wabp.yamlfile import decode_marked, read_bytes
 
 ASSUMED_KV = 345.0
@@ -124,11 +124,17 @@ class Case:
         except (UnicodeError, LookupError) as error:
             if self.options.encoding or data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
                 raise InputError(f"{path}: cannot be decoded: {error}") from None
+            mended = decode_marked(data, "replace")
+            if 2 * mended.count("\ufffd") <= sum(not character.isascii() for character in mended):
+                line = mended.count("\n", 0, mended.index("\ufffd")) + 1
+                raise InputError(
+                    f"{path}:{line}: not UTF-8, unlike the rest; mend it, or use convert --encoding"
+                ) from None
             self.note("Text that is not UTF-8 is taken as Windows-1252 (convert --encoding sets another)", path.name)
             text = data.decode("cp1252", "replace")
         if "\0" in text:
             raise InputError(f"{path}: not a text file; if it is UTF-16, save it as UTF-8")
-        return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+        return re.sub(r"\r{0,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
     def hertz(self) -> float:
         """The frequency. Asking for it records the assumption, if there is one."""
@@ -193,4 +199,4 @@ def number(place: str, what: str, text: str) -> float:
     """A finite number as programs write it. Python's float() alone would also take 1_0 and nan."""
     if _NUMBER.fullmatch(text) and abs(value := float(text.lower().replace("d", "e"))) < 1e30:
         return value
-    raise InputError(f"{place}: {what} should be a number, and is '{text[:40]}'")
+    raise InputError(f"{place}: {what} should be a number, and is '{printable(text[:40])}'")

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wabp.errors import InputError
 
@@ -57,6 +57,12 @@ class Heading:
     @property
     def is_number(self) -> bool:
         return self.quantity in _UNITS
+
+    def without_unit(self, cell: str) -> str:
+        """A cell may repeat its heading's unit, as in 120 km."""
+        match = re.fullmatch(r"(.*\d) ?(\D+)", cell)
+        own = match and read_heading(f"{self.quantity} {match[2]}")
+        return match[1] if match and own and replace(own, text=self.text, base_mva=self.base_mva) == self else cell
 
     def require_unit(self, place: str) -> None:
         if self.scale is None:

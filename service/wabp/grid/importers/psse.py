@@ -54,7 +54,7 @@ class _Raw:
 
     def read(self) -> None:
         case, records = self.case, self.records
-        if self.revision >= 35 or records.next_starts_with_word():
+        if records.peek() == "0" or records.peek().isalpha():
             list(records.section("system-wide"))
         for record in records.section("bus"):
             bus, kind = record.bus(0), record.number(3, 1)

@@ -53,8 +53,9 @@ class Records:
     def skip_lines(self, count: int) -> None:
         del self._lines[-count:]
 
-    def next_starts_with_word(self) -> bool:
-        return next((line.strip()[0].isalpha() for _, line in reversed(self._lines) if line.strip()), False)
+    def peek(self) -> str:
+        """The first field of the next record."""
+        return next((fields[0] for _, line in reversed(self._lines) if (fields := _split(line))), "")
 
     def take(self, what: str) -> Record:
         if record := self._next():

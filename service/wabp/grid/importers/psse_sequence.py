@@ -37,7 +37,7 @@ class SequenceData:
     def _read(self, records: Records) -> None:
         revision = records.take("header").number(1)
         self.is_old = revision < 33
-        if revision >= 35 or records.next_starts_with_word():
+        if revision >= 35 or records.peek().isalpha():
             list(records.section("system-wide"))
         self.machines = [_by_key(records.section("machine"), 1) for _ in range(3 if self.is_old else 1)]
         for _ in range(2 if self.is_old else 1):

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -119,7 +120,8 @@ class Numbers:
             return cell
         if not isinstance(cell, str):
             raise InputError(f"{place}: {what} has been turned into a date; format the column as numbers")
-        text, mark = cell.replace("−", "-"), _decimal_mark(cell) or "."
+        text = unicodedata.normalize("NFKC", cell).replace("−", "-")
+        mark = _decimal_mark(text) or "."
         if _MAYBE_THOUSANDS.fullmatch(text):
             if len(self.marks) > 1 or (not self.marks and mark == ","):
                 raise InputError(f"{place}: {what} is '{cell}', where '{mark}' may mark decimals or thousands")

@@ -1,6 +1,7 @@
 """A table with a row for each line, from CSV or xlsx."""
 
 import math
+import re
 
 from wabp.errors import InputError
 from wabp.grid.importers.case import Case, CaseBranch, CaseBus
@@ -51,8 +52,8 @@ class _Table:
         place, texts = self.head.place, [self.head.text(column) for column in range(len(self.head.cells))]
         if self.rows:
             with_units = [f"{text} {self.rows[0].text(column)}".strip() for column, text in enumerate(texts)]
-            if any(_lacks_unit(alone) and _has_unit(both) for alone, both in zip(texts, with_units, strict=True)):
-                texts = [both if _has_unit(both) else alone for alone, both in zip(texts, with_units, strict=True)]
+            if self._holds_units(self.rows[0], texts):
+                texts = [both if _lacks_unit(alone) else alone for alone, both in zip(texts, with_units, strict=True)]
                 del self.rows[0]
         for column, text in enumerate(texts):
             if heading := read_heading(text):
@@ -70,6 +71,12 @@ class _Table:
             if quantity not in self.columns:
                 advice = "; add one headed kV, or use convert --kv" if quantity == "voltage" else ""
                 raise InputError(f"{place}: no column gives {quantity.capitalize()}{advice}")
+
+    @staticmethod
+    def _holds_units(row: Row, texts: list[str]) -> bool:
+        """Whether the row under the headings has words, but no number, where numbers belong."""
+        cells = [row.text(k) for k, text in enumerate(texts) if (heading := read_heading(text)) and heading.is_number]
+        return any(cells) and not any(re.match(r"[-+−.,]?\d", cell) for cell in cells)
 
     def read(self) -> None:
         for row in self.rows:
@@ -113,6 +120,8 @@ class _Table:
             return None
         if isinstance(cell, str) and heading.is_per_unit and cell.endswith("%"):
             return self.numbers.read(row.place, heading.text, cell[:-1].strip()) / 100
+        if isinstance(cell, str):
+            cell = heading.without_unit(cell)
         return self.numbers.read(row.place, heading.text, cell) * (heading.scale or 1)
 
     def _per_unit(self, row: Row, quantity: str, base_ohm: float, *, required: bool = False) -> float | None:
@@ -176,8 +185,3 @@ class _Table:
 def _lacks_unit(text: str) -> bool:
     heading = read_heading(text)
     return heading is not None and heading.scale is None
-
-
-def _has_unit(text: str) -> bool:
-    heading = read_heading(text)
-    return heading is not None and heading.is_number and heading.scale is not None
