@@ -86,10 +86,12 @@ async def c104_master(port):
 
     client = c104.Client(command_timeout_ms=30_000)
     client.on_new_point(on_new_point)
-    connection = client.add_connection(ip="127.0.0.1", port=port, init=c104.Init.NONE)
+    connection = client.add_connection(ip="127.0.0.1", port=port, init=c104.Init.MUTED)
     connection.add_station(common_address=7)
     await asyncio.to_thread(client.start)
     try:
+        await eventually(lambda: connection.state == c104.ConnectionState.OPEN_MUTED)
+        connection.unmute()  # left to itself, c104 sometimes sends no STARTDT
         await eventually(lambda: connection.state == c104.ConnectionState.OPEN)
         yield connection, heard
     finally:

@@ -1,6 +1,5 @@
 """Against mosquitto, heard by a paho subscriber with a lasting session."""
 
-import asyncio
 import getpass
 import json
 import socket
@@ -172,14 +171,16 @@ async def test_tls_and_credentials(tmp_path, broker, monkeypatch):
     assert "Not authorized" in message and "mistaken" not in message
 
 
-async def test_a_broker_that_never_answers_does_not_hold_up_the_stop(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as mute:
-        mute.setblocking(False)
-        async with Hub(six_stations(tmp_path, mqtt={"port": mute.getsockname()[1]})) as hub:
-            peer, _ = await asyncio.get_running_loop().sock_accept(mute)
-            hub.publish(trip(1))
-        peer.close()
-    assert asyncio.all_tasks() == {asyncio.current_task()}
+def test_a_broker_that_never_answers_does_not_hold_up_the_stop(tmp_path):
+    with (
+        socket.create_server(("127.0.0.1", 0)) as mute,
+        HubProcess(tmp_path, mqtt={"port": mute.getsockname()[1]}) as service,
+        mute.accept()[0] as peer,
+    ):
+        assert b"MQTT" in peer.recv(1024)
+        service.publish([trip(1)])
+        service.stdin.close()
+        assert service.wait() == 0
 
 
 @pytest.mark.parametrize(

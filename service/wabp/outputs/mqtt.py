@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import os
 import socket
 import ssl
@@ -88,8 +89,7 @@ class MqttPublisher:
                     await asyncio.sleep(0.01)
         if self._client:  # a broker drops the will of a client that says goodbye
             with suppress(aiomqtt.MqttError, TimeoutError):
-                async with asyncio.timeout(_CLOSE_WITHIN_S):
-                    await self._client.publish(f"{self._topic}/status", "offline", qos=1, retain=True)
+                await self._send(self._client, "status", b"offline", retain=True, within_s=_CLOSE_WITHIN_S)
         self._task.cancel()
         await asyncio.wait([self._task], timeout=_CLOSE_WITHIN_S)
 
@@ -98,7 +98,7 @@ class MqttPublisher:
         while True:
             try:
                 async with self._new_client() as client, asyncio.TaskGroup() as tasks:
-                    await client.publish(f"{self._topic}/status", "online", qos=1, retain=True)
+                    await self._send(client, "status", b"online", retain=True)
                     self._client, retry_s = client, _FIRST_RETRY_S
                     self._report(False, f"The MQTT broker {self._broker} is connected again.")
                     tasks.create_task(self._send_events(client))
@@ -106,7 +106,7 @@ class MqttPublisher:
                     async for _ in client.messages:  # there are none, but this ends as soon as the connection does
                         pass
             except* (aiomqtt.MqttError, OSError, ValueError) as errors:
-                cause = "the connection was lost" if self._client else errors.exceptions[0]
+                cause = "the connection was lost" if self._client else str(errors.exceptions[0]) or "no answer"
                 self._report(True, f"No connection to the MQTT broker {self._broker}: {cause}. Events wait for it.")
             self._client = None
             await asyncio.sleep(retry_s)
@@ -117,13 +117,26 @@ class MqttPublisher:
             for position, kind, payload in await self._history.wait_after(self._delivered):
                 if not position.follows(self._delivered):
                     log.warning("MQTT: the events before %d:%d were no longer kept when the broker returned", *position)
-                await client.publish(f"{self._topic}/events/{kind}", payload, qos=1)
+                await self._send(client, f"events/{kind}", payload)
                 self._advance(position)
 
     async def _send_heartbeats(self, client: aiomqtt.Client) -> None:
         while True:
             heartbeat = await self._heartbeats.get()
-            await client.publish(f"{self._topic}/heartbeat", heartbeat.model_dump_json(), retain=True)
+            await self._send(client, "heartbeat", heartbeat.model_dump_json().encode(), qos=0, retain=True)
+
+    async def _send(
+        self,
+        client: aiomqtt.Client,
+        topic: str,
+        payload: bytes,
+        qos: int = 1,
+        retain: bool = False,
+        within_s: float = _KEEPALIVE_S,
+    ) -> None:
+        # aiomqtt's own time limit can swallow a cancellation on Python 3.11, which would stop the reconnection.
+        async with asyncio.timeout(within_s):
+            await client.publish(f"{self._topic}/{topic}", payload, qos, retain, timeout=math.inf)
 
     def _advance(self, position: Position) -> None:
         self._delivered = position
