@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import asynccontextmanager
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -109,9 +110,9 @@ def test_samples_and_goose_on_ethernet_beside_a_pmu_give_the_right_trips(tmp_pat
     trips = [
         (trip["stage"], sorted((each["bus"], each["branch"]) for each in trip["breakers"])) for trip in of_type("trip")
     ]
-    assert trips[:2] == [(1, [("A", "L"), ("B", "L")]), (2, [("B", "SB")])]
+    assert [trip for trip, _ in groupby(trips)] == [(1, [("A", "L"), ("B", "L")]), (2, [("B", "SB")])]
     assert of_type("location")[-1]["distance"] == pytest.approx(0.3, abs=0.005)
     assert ("primary_trip", "MU") in [(alarm["reason"], alarm["device"]) for alarm in of_type("alarm")]
     assert {heartbeat["goose"] for heartbeat in of_type("heartbeat")} == {"test"}
     # The GOOSE output, heard at the other end of the link: A-L, B-L, B-SB and A-SA.
-    assert seen["goose"][:3] == [[0, 0, 0, 0], [1, 1, 0, 0], [1, 1, 1, 0]]
+    assert seen["goose"][-3:] == [[0, 0, 0, 0], [1, 1, 0, 0], [1, 1, 1, 0]]

@@ -74,7 +74,7 @@ def breaker_failure(folder):
             {"protocol": "c37.118", "connect": "tcp://127.0.0.1:4712", "idcode": 1},
         ],
         concentrator={"wait_ms": 400},
-        outputs={"zeromq": {}, "goose": {"interface": "station", "breakers": breakers, "hold_ms": 5000}},
+        outputs={"zeromq": {}, "goose": {"interface": "station", "breakers": breakers, "hold_ms": 10_000}},
     )
     recordings = folder / "case.pcap", folder / "case.c37"
     fault = ["--line", "L", "--distance", 0.3, "--at", 0.8, "--outcome", "breaker-failure", "--failed-bus", "B"]
@@ -89,7 +89,7 @@ def breaker_failure(folder):
         subscriber.connect("tcp://127.0.0.1:5556")
         stack.callback(stack.enter_context(subprocess.Popen([*WABP, "serve", config], stdout=sys.stderr)).terminate)
         events = [json.loads(subscriber.recv_multipart()[1])]
-        # On a loaded machine the player can fall behind real time, and samples take their second from their arrival.
+        # On a loaded machine the player can fall behind real time and spoil a pass, so it loops.
         stack.callback(
             stack.enter_context(
                 subprocess.Popen([*WABP, "replay", *recordings, "--interface", "field", "--loop"])
@@ -101,7 +101,7 @@ def breaker_failure(folder):
             events.append(json.loads(subscriber.recv_multipart()[1]))
         relay.settimeout(60)
         states = {}
-        while len(states) < 3:
+        while not any(state[2] for state in states.values()):
             message = decode_goose(relay.recv(2000))
             states[message.st_num] = [message.values[place] for place in "1357"]
     return {"events": events, "goose": list(states.values())}

@@ -75,7 +75,8 @@ def _goose(run: Simulation, data_sets: DataSets) -> Iterator[Frames]:
                     member = signal, data_sets.signal(device, signal), states ^ signal.inverted, is_position
                     blocks.setdefault(signal.block, []).append(member)
     for number, members in enumerate(blocks.values()):
-        yield _block(number, members, (times_ns - MILLISECOND_NS).tolist())  # a change comes before the stamp it shows at
+        # A change comes before the first stamp at which it shows.
+        yield _block(number, members, (times_ns - MILLISECOND_NS).tolist())
 
 
 def _block(number: int, members: Sequence[tuple[GooseSignal, Place, Mask, bool]], times_ns: list[int]) -> Frames:
