@@ -5,7 +5,7 @@ time of the edge, and nothing else.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ _CALM_SHARE = 0.12  # of the change so far: a smaller step is no edge
 _EDGE_DOUBT_CYCLES = 0.1  # of an edge's estimated time
 CLEAN_SHARE = 0.025  # the most of a usable frame's window that may lie beyond an edge
 _MAX_CLEAN_FRAMES = 4
+_LATER_STATE_ERROR = 0.003  # what is left of earlier transients
 _KEPT_FRAMES = 600
 
 
@@ -27,6 +28,7 @@ class Step:
     time_ns: int
     change: Complexes  # [point, phase] from the reference, NaN where the device gave nothing
     scaled: Complexes  # the same in multiples of each point's pickup, with each point's last value in the gaps
+    fresh: Mask | None  # the points that are no gaps, or None for all
     size: float
     step: float  # from the frame a cycle before
     calm: bool
@@ -45,23 +47,25 @@ class Trace:
         self._noise = float(np.sqrt(6 * (reference.frame_noise / thresholds**2).sum()))
         self.drift_per_s = float(np.linalg.norm(reference.drift_per_s * self._scale))
         zero = np.zeros_like(reference.phasors)
-        self.steps = [Step(reference.time_ns, zero, zero, 0.0, 0.0, False)]
+        self.steps = [Step(reference.time_ns, zero, zero, None, 0.0, 0.0, False)]
         self.largest_step = 0.0
 
     def add(self, time_ns: int, phasors: Complexes) -> Step:
         change = self.reference.change(time_ns, phasors)
         scaled = change * self._scale
         size = _norm(scaled)
+        fresh = None
         if size != size:
-            scaled = np.where(np.isnan(scaled), self.steps[-1].scaled, scaled)
+            fresh = np.isfinite(scaled).all(-1)
+            scaled = np.where(fresh[:, None], scaled, self.steps[-1].scaled)
             size = _norm(scaled)
         earlier = self.before(time_ns)
-        step = _norm(scaled - earlier.scaled)
+        step = _norm(_difference(Step(time_ns, change, scaled, fresh, size, 0.0, False), earlier))
         self.largest_step = max(self.largest_step, step)
         # A long window spreads an edge over more frames.
         share = _CALM_SHARE * min(1.0, 2.5 * self.cycle_ns / self.window_ns)
         calm = step < min(share * size + self.slack(time_ns - earlier.time_ns), self.largest_step / 3)
-        self.steps.append(Step(time_ns, change, scaled, size, step, calm))
+        self.steps.append(Step(time_ns, change, scaled, fresh, size, step, calm))
         if len(self.steps) > _KEPT_FRAMES:
             del self.steps[0]
         return self.steps[-1]
@@ -77,7 +81,17 @@ class Trace:
 
     def moved(self, step: Step, since: Step) -> float:
         """As a share of the change, with noise taken off."""
-        return (_norm(step.scaled - since.scaled) - 1.5 * self._noise) / max(step.size, since.size, 1e-9)
+        return (_norm(_difference(step, since)) - 1.5 * self._noise) / max(step.size, since.size, 1e-9)
+
+    def observe_later(self, step: Step, last_state: Step, edge_ns: int, inception_ns: int) -> Observation:
+        """One frame of a state that followed another at edge_ns."""
+        seen = self.observe([step], edge_ns, earlier=self.before(step.time_ns))
+        return replace(
+            seen,
+            jump=(step.scaled - last_state.scaled) / self._scale,
+            uneven_share=np.full(len(step.change), _LATER_STATE_ERROR),
+            lasted_s=(step.time_ns - inception_ns) / SECOND_NS,
+        )
 
     def edge_ns(self, old: Step, new: Step) -> int:
         """When one state gave way to another. The window is symmetrical, so that is the mean of the transition."""
@@ -104,7 +118,7 @@ class Trace:
                 continue
             if clean:
                 # A transient dies away. A step that grows is the next edge entering the window.
-                difference = step.scaled - clean[-1].scaled
+                difference = _difference(step, clean[-1])
                 steps = np.array([_norm(difference[self.is_current]), _norm(difference[~self.is_current])])
                 if not step.calm or (steps > 0.85 * last_steps + self.slack(self.cycle_ns)).any():
                     return clean, True
@@ -149,6 +163,16 @@ class Trace:
             drift_per_s=reference.drift_per_s,
             lasted_s=float(weights @ [step.time_ns for step in steps] - edge_ns) / SECOND_NS,
         )
+
+
+def _difference(new: Step, old: Step) -> Complexes:
+    """A held value is older than its frame, so it is left out where the others show enough."""
+    difference = new.scaled - old.scaled
+    if new.fresh is None and old.fresh is None:
+        return difference
+    both = np.logical_and(*(True if step.fresh is None else step.fresh for step in (new, old)))
+    shown = np.hypot(_norm(new.scaled[both]), _norm(old.scaled[both])) / (np.hypot(new.size, old.size) + 1e-30)
+    return np.asarray(difference * both[:, None] / shown, np.complex128) if shown > 0.1 else difference
 
 
 def _norm(values: Complexes) -> float:

@@ -108,9 +108,11 @@ class Case:
         view, seen = self.view, self.observation
         offset = np.where(view.is_current, seen.offset_share, 0.0)
         own = np.where(view.positive_only, 1.0, _OWN_TRANSIENT) ** 2 * (offset**2 + seen.edge_share**2)
+        jump = seen.change if seen.jump is None else seen.jump
+        variance = seen.noise[:, None] + own[:, None] * np.abs(jump) ** 2
         if seen.uneven_share is not None:
-            own = own + seen.uneven_share**2
-        data = Readings(view, self.chosen, seen.change, seen.noise[:, None] + own[:, None] * np.abs(seen.change) ** 2)
+            variance = variance + np.abs(seen.uneven_share[:, None] * seen.change) ** 2
+        data = Readings(view, self.chosen, seen.change, variance)
         self.allowance.widen(data)
 
         def with_image(phases: Complexes, share: Floats | float) -> list[Complexes]:
@@ -118,7 +120,7 @@ class Case:
             scaled = np.nan_to_num(phases[data.points]) * np.reshape(share, (-1, 1))
             return [scaled, scaled.conj()]
 
-        shared = with_image(seen.change, offset[data.points] / 2) + with_image(seen.change, seen.edge_share / 2)
+        shared = with_image(jump, offset[data.points] / 2) + with_image(jump, seen.edge_share / 2)
         if seen.movement is not None:
             shared += with_image(seen.movement, 0.5)
         if seen.drift_per_s is not None:

@@ -28,6 +28,7 @@ class Course:
     feeding: tuple[float, float]
     weight: float  # how well this suspect explains the frame, beside the others
     kind: Kind  # the likeliest type, if it burns
+    kind_share: float
     breakers: Breakers  # the likeliest state, if it does not
     size_pu: float  # of the currents that the line draws from the model
 
@@ -53,6 +54,7 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: np.ndarray) -> list[Fit
     faulted, sound = [CLOSED], [CLOSED, *[OPEN] * (element.kind != "bus")]
     if element.kind == "line":
         faulted += ONE_END_OPEN
+        sound += ONE_END_OPEN * (first.path.compensator is not None)
         if first.kind.single_phase:
             faulted += [Breakers((end,), first.kind.phases) for end in (0, 1)]
             sound.append(Breakers((0, 1), first.kind.phases))
@@ -70,7 +72,7 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: np.ndarray) -> list[Fit
 
 
 def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
-    burning = hidden = total = 1e-300
+    burning, hidden, total = 1e-300, 0.0, 1e-200
     feeding = np.zeros(2)
     kinds: dict[Kind, float] = {suspect.fit.kind: 0.0}
     for fit, weight in zip(weights.fits, weights.of_fits, strict=True):
@@ -88,6 +90,5 @@ def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
     total += sum(weight for weight, _ in sound)
     near, far = (feeding / total).tolist()
     state = max(sound, key=lambda pair: (pair[0], -pair[1].cost))[1].breakers
-    return Course(
-        burning / total, hidden / total, (near, far), total, max(kinds, key=kinds.__getitem__), state, size_pu
-    )
+    kind = max(kinds, key=kinds.__getitem__)
+    return Course(burning / total, hidden / total, (near, far), total, kind, kinds[kind] / burning, state, size_pu)

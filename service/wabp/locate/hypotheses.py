@@ -59,7 +59,7 @@ class Fit:
     def in_reach(self) -> Mask:
         """Where it is a fault, and not load or a current that the measurements cannot show."""
         size = np.linalg.norm(self.scan.current, axis=-1)
-        shown = (size > 4 * self.scan.current_sigma) & (size * self.reach_pu > 0.02)
+        shown = (size > 2 * self.scan.current_sigma) & (size * self.reach_pu > 0.02)
         return np.asarray(shown & (np.abs(self.resistances_pu[1]) <= self.reach_pu), bool)
 
     @cached_property
@@ -103,9 +103,7 @@ class Examiner:
             for wrong, prior in self._constants_tried(element):
                 terminals = self.terminals(path, estimates, wrong)
                 for state in states if element.kind == "line" else [CLOSED]:
-                    scanner = self.scanner(
-                        Equations(terminals, state), lead.distance, float(np.abs(lead.drawn.sum(1)).max())
-                    )
+                    scanner = self.scanner(Equations(terminals, state), None, float(np.abs(lead.drawn.sum(1)).max()))
                     yield from self.faults(element, scanner, prior)
                     if element.kind == "bus":
                         yield from self._injection(element, scanner)
@@ -113,15 +111,19 @@ class Examiner:
     def terminals(
         self, path: Path, estimates: Estimates, wrong: bool = False, offset: Floats | None = None
     ) -> Terminals:
-        sigmas, compensator = np.zeros(len(LINE_CONSTANTS)), 0.0
+        sigmas, compensator = np.zeros(len(LINE_CONSTANTS)), np.zeros(3)
         if isinstance(path, LinePath):
             sigmas = np.maximum(line_sigmas(path.line, self._config.uncertainty_percent), WRONG_CONSTANTS * wrong)
             if path.compensator is not None:
-                compensator = compensator_sigma_pu(path.line, path.vn_kv, self._whole.grid.frequency_hz)
+                # Whatever its control does, it draws little unbalanced current from a nearly balanced voltage.
+                change = np.abs(unstacked(estimates.change.mean).reshape(3, 4))
+                volts = change[:, :2].max(-1) + np.abs(path.series) * change[:, 2:].max(-1) / 4
+                rating = compensator_sigma_pu(path.line, path.vn_kv, self._whole.grid.frequency_hz)
+                compensator = rating * np.clip(1.5 * volts + 0.03, [0, 1, 0], 1)
         constants = Gaussian(np.zeros_like(sigmas) if offset is None else offset, np.diag(sigmas**2))
         return Terminals(path, estimates, constants, compensator)
 
-    def scanner(self, equations: Equations, distance: float, current_pu: float) -> Scanner:
+    def scanner(self, equations: Equations, distance: float | None, current_pu: float) -> Scanner:
         reactive_share = 0.01 * self._config.uncertainty_percent.lines
         return Scanner(equations, distance, max(current_pu, self.case.current_pu), reactive_share)
 

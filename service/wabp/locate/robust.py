@@ -1,14 +1,211 @@
+"""Location in spite of bad channels and wrong line constants (Mortazavi et al.).
+
+`tolerate` is quick, and may be tripped on: it allows for a gross error in every channel at once. `eliminate` is the
+paper's method, and runs when the fault is over: it finds the channels that are bad, and frees the line's constants.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from wabp.arrays import Floats
+from wabp.events import CorrectedConstant, DroppedChannel
+from wabp.grid.model import Grid
+from wabp.locate.algebra import real_form
 from wabp.locate.case import Case
-from wabp.locate.verdict import Verdict
+from wabp.locate.gross_errors import Finding, find_gross_errors
+from wabp.locate.hypotheses import WRONG_CONSTANTS, WRONG_CONSTANTS_PRIOR, Benign, Examiner, Fit
+from wabp.locate.paths import LinePath
+from wabp.locate.screen import Lead, Screen, tolerant_covariance, whitener_of
+from wabp.locate.terminals import CONSTANTS, Equations
+from wabp.locate.tolerances import LINE_CONSTANTS
+from wabp.locate.verdict import Suspect, Verdict, weigh
+from wabp.locate.weighted import estimate
+
+GROSS_ERRORS = np.array([0.05, 0.02])  # the rms error of a bad channel's ratio, and of its angle in radians
+_LOAD_MISFIT = 3.0
+_MAX_REMOVED = 2
+_RIVAL_MARGIN = 8.0
+_REFINED = 1e-5  # a suspect any likelier in the rough fit is examined again
+_MAX_REFINED = 8
+_IDENTIFIED = 0.25  # a constant is corrected only if the data narrow its spread to this share
 
 
 def load_shows_gross_errors(case: Case) -> bool:
-    return False
+    """Whether the load before the fault fits badly, and bad channels would explain that."""
+    return case.state.misfit > _LOAD_MISFIT and _tolerant(case).state.chi2 < case.state.chi2 / 2
 
 
-def tolerate(verdict: Verdict) -> Verdict:
-    return verdict
+def tolerate(first: Verdict) -> Verdict:
+    """Gives up more and more of the stated accuracy, until something fits."""
+    case = _tolerant(first.case)
+    verdict = estimate(case)
+    for _ in range(_MAX_REMOVED):
+        if verdict.fits or (case := _without_worst(case)) is verdict.case:
+            break
+        verdict = estimate(case)
+    if not verdict.fits:
+        # A line that is metered at both ends needs nothing else of the model.
+        bare = estimate(first.case.with_allowance(replace(first.case.allowance, bare=True)))
+        if bare.fits and bare.fault_probability > 0.5:
+            return replace(bare, method="weighted, branches only")
+        if first.chi2 < 2 * verdict.chi2:
+            return first
+    removed = np.flatnonzero(first.case.chosen & ~verdict.case.chosen)
+    return replace(verdict, method="robust", rough=True, dropped=[_channel(case, index, None) for index in removed])
 
 
-def eliminate(verdict: Verdict) -> Verdict:
-    return verdict
+def eliminate(rough: Verdict) -> Verdict:
+    """Each suspect is allowed the bad channels that suit it best, and pays for each of them."""
+    if not rough.suspects:
+        return replace(rough, rough=False)
+    suspects = [suspect for suspect in rough.suspects if suspect.probability > _REFINED]
+    if len(suspects) > _MAX_REFINED:
+        return replace(rough, rough=False)
+    trusting = rough.case.with_allowance(replace(rough.case.allowance, gains=None))
+    found: list[Fit | Benign] = []
+    findings: dict[object, Finding] = {}
+    for suspect in suspects:
+        fits, findings[suspect.element] = _with_own_errors(rough.case, trusting, suspect)
+        found += fits
+    verdict = weigh(rough.case, found)
+    best = verdict.suspects[0]
+    finding, points = findings[best.element], rough.case.data.points
+    errors = finding.errors.reshape(2, -1) * GROSS_ERRORS[:, None]
+    bad = np.flatnonzero(finding.bad.reshape(2, -1).any(0))
+    dropped = [_channel(rough.case, points[index], complex(*errors[:, index])) for index in bad]
+    return replace(
+        verdict,
+        fault_probability=rough.fault_probability,
+        crowded=rough.crowded,
+        method="robust",
+        dropped=rough.dropped + dropped,
+        corrected=_corrected(best, rough.case.view.metering.setup.grid),
+    )
+
+
+def _tolerant(case: Case) -> Case:
+    gains = np.repeat(GROSS_ERRORS[:, None], len(case.view.points), 1)
+    return case.with_allowance(replace(case.allowance, gains=gains))
+
+
+def _without_worst(case: Case) -> Case:
+    """Leaves out the point that fits least, with any that could as well be the bad one."""
+    if len(case.data.points) < 5:
+        return case
+    covariance, _ = tolerant_covariance(case)
+    largest = np.abs(covariance).max() + np.abs(case.data.sequences).max() ** 2
+    # A bad point drags every fit towards itself, so each is judged by the best fit without it.
+    costs = []
+    for index in range(len(case.data.points)):
+        loosened = covariance.copy()
+        loosened[:, index, index] += 1e4 * largest
+        costs.append(Screen(case, whitener_of(loosened)).best)
+    worst = np.array(costs) < min(costs) + _RIVAL_MARGIN
+    if worst.sum() > len(worst) // 3:
+        return case
+    chosen = case.chosen.copy()
+    chosen[case.data.points[worst]] = False
+    return case.with_allowance(case.allowance, chosen)
+
+
+def _with_own_errors(loose: Case, trusting: Case, suspect: Suspect) -> tuple[list[Fit], Finding]:
+    element, fit = suspect.element, suspect.fit
+    wrong_lines = (element.id,) if element.kind == "line" else ()
+    fits = [fit]
+    for _ in range(2):  # the second round is linearised on the first one's result
+        finding = _find(trusting, fit)
+        gains = np.zeros((2, len(loose.view.points)))
+        gains[:, loose.data.points] = np.sqrt(finding.probabilities).reshape(2, -1) * GROSS_ERRORS[:, None]
+        case = loose.with_allowance(replace(loose.allowance, gains=gains, wrong_lines=wrong_lines))
+        fits = _refit(Examiner(case), fit)
+        fit = min(fits, key=lambda each: each.scan.cost[each.best] - np.log(each.prior))
+    # What a channel's freedom costs is a part of the evidence, and is not to be tempered as a prior would be.
+    return [replace(each, scan=replace(each.scan, cost=each.scan.cost + finding.price)) for each in fits], finding
+
+
+def _drawn(fit: Fit) -> np.ndarray:
+    """[sequence, end]: what the fault draws, with the wrong constants' share."""
+    terminals, at = fit.scanner.equations.terminals, fit.best
+    drawn = fit.path.shares(fit.scan.distances[at : at + 1])[0] * fit.scan.current[at, :, None]
+    constants = fit.scan.unknowns[at, CONSTANTS] - terminals.mean[CONSTANTS]
+    return np.asarray(drawn + (terminals.by_constants @ constants).reshape(3, 2))
+
+
+def _refit(examiner: Examiner, last: Fit) -> list[Fit]:
+    element = last.element
+    if not isinstance(last.path, LinePath):
+        lead = Lead(element, 0.0, 0.0, _drawn(last), False)
+        return [found for found in examiner.examine(lead) if isinstance(found, Fit)]
+    estimates = examiner.case.estimates(element, _drawn(last))
+    whole = examiner.case.view.network.whole
+    stated = whole.grid.line[element.id]
+    current_pu = float(np.linalg.norm(last.scan.current[last.best]))
+
+    def fits(path: LinePath, wrong: bool, offset: Floats | None) -> list[Fit]:
+        equations = Equations(examiner.terminals(path, estimates, wrong, offset), last.breakers)
+        prior = WRONG_CONSTANTS_PRIOR if wrong else 1 - WRONG_CONSTANTS_PRIOR
+        return list(examiner.faults(element, examiner.scanner(equations, None, current_pu), prior))
+
+    # A large error is not linear, so the line is rebuilt with the reactance found so far.
+    scale = float(np.clip(_constant(last, 0) / stated.x_ohm_per_km, 0.6, 1.6))
+    rebuilt = LinePath(stated.model_copy(update={"x_ohm_per_km": stated.x_ohm_per_km * scale}), whole)
+    return fits(LinePath(stated, whole), False, None) + fits(rebuilt, True, np.array([1 / scale - 1, 0, 0, 0, 0]))
+
+
+def _constant(fit: Fit, index: int) -> float:
+    assert isinstance(fit.path, LinePath)
+    return float(getattr(fit.path.line, LINE_CONSTANTS[index]) * (1 + fit.scan.unknowns[fit.best, CONSTANTS[index]]))
+
+
+def _find(trusting: Case, fit: Fit) -> Finding:
+    """Linearises the fault about the fit, and looks for the channels that no such fault explains."""
+    view, data, element, at = trusting.view, trusting.data, fit.element, fit.best
+    voltages = (view.bus_response(element) @ _drawn(fit)[..., None])[..., 0]
+    posterior = trusting.posterior(voltages, own=element)
+    response = view.response(element)[:, data.points]
+    here, further = fit.path.shares(fit.scan.distances[at] + np.array([0, 1e-3]))
+    current = fit.scan.current[at]
+    by_current = here[..., None] * fit.kind.basis[:, None, :] * 10 * np.linalg.norm(current)
+    by_distance = (further - here)[..., None] * current[:, None, None] * 300 * (fit.path.span[1] > 0)
+    by_constants = fit.scanner.equations.terminals.by_constants.reshape(3, 2, -1) * np.maximum(WRONG_CONSTANTS, 0.02)
+    fault = data.stack(response @ np.concatenate([by_current, 1j * by_current, by_distance, by_constants], -1))
+    errors = data.stack(data.gain_errors()) * np.repeat(GROSS_ERRORS, len(data.points))
+    return find_gross_errors(posterior.white, posterior.whiten(fault), posterior.whiten(errors))
+
+
+def _channel(case: Case, index: int, error: complex | None) -> DroppedChannel:
+    """`error` is the share of the reading that is wrong."""
+    point = case.view.points[index]
+    percent = None if error is None else round(100 * (1 / abs(1 - error) - 1), 1)
+    return DroppedChannel(
+        device=case.view.metering.devices[point.device].name, branch=point.branch, error_percent=percent
+    )
+
+
+def _corrected(suspect: Suspect, grid: Grid) -> list[CorrectedConstant]:
+    """The constants that the data both pin down and show to be wrong."""
+    fit = suspect.fit
+    if not isinstance(fit.path, LinePath):
+        return []
+    scan, equations = fit.scan, fit.scanner.equations
+    weights = np.exp(scan.cost.min() - scan.cost) * fit.widths
+    weights /= weights.sum()
+    shares = fit.path.shares(scan.distances[fit.best : fit.best + 1])[0]
+    design = equations.mixer @ real_form((shares[..., None] * fit.kind.basis[:, None, :]).reshape(6, -1))
+    moved = equations.gain[:, CONSTANTS].T @ design
+    by_current = (moved @ np.linalg.pinv(design.T @ design) * moved).sum(-1)
+    corrected = []
+    for index, key in enumerate(("x_ohm_per_km", "r_ohm_per_km", "c_nf_per_km")):
+        errors = scan.unknowns[:, CONSTANTS[index]]
+        mean = weights @ errors
+        variance = weights @ (errors - mean) ** 2 + equations.covariance[CONSTANTS[index], CONSTANTS[index]]
+        sigma, used = np.sqrt(max(variance, 0) + by_current[index]), getattr(fit.path.line, key)
+        value, doubt = float(used * (1 + mean)), float(2 * sigma * used)
+        stated = getattr(grid.line[suspect.element.id], key)
+        if sigma < _IDENTIFIED * WRONG_CONSTANTS[index] and abs(value - stated) > 1.5 * doubt + 0.01 * stated:
+            interval = (round(value - doubt, 5), round(value + doubt, 5))
+            corrected.append(
+                CorrectedConstant.model_validate({"key": key, "value": round(value, 5), "interval": interval})
+            )
+    return corrected

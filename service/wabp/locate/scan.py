@@ -16,6 +16,7 @@ from wabp.locate.terminals import CONSTANTS, PHASOR_UNKNOWNS, UNKNOWNS, Equation
 
 _COARSE = 25
 _FINE = 17
+_SLIDE = 0.04
 _KIND_MARGIN = 8.0  # a type is tried unless it is e**8 times less likely than the best
 
 
@@ -39,14 +40,17 @@ class Scan:
 class Scanner:
     """`reactive_share` is the reactance that a fault may have, as an rms share of its resistance."""
 
-    def __init__(self, equations: Equations, near_distance: float, current_pu: float, reactive_share: float) -> None:
+    def __init__(
+        self, equations: Equations, near_distance: float | None, current_pu: float, reactive_share: float
+    ) -> None:
         self.equations = equations
         self._path = equations.terminals.path
         self._reactive_share = reactive_share
         self._current_pu = current_pu
         ends = equations.breakers.ends
         self._from_end = 1 - ends[0] if ends else None
-        self.kinds = self._plausible_kinds(near_distance)
+        low, high = self._path.span if near_distance is None else (near_distance, near_distance)
+        self.kinds = self._plausible_kinds(np.linspace(low, high, 1 + round((high - low) / _SLIDE / 1.5)))
 
     def along(self, kind: Kind, low: float, high: float) -> Scan:
         """On a coarse grid, then more finely until the peak is resolved."""
@@ -125,25 +129,26 @@ class Scanner:
             slopes[0, 3], slopes[0, 4] = 1j * series[0].imag / series[0], series[0].real / series[0]
         return slopes
 
-    def _plausible_kinds(self, distance: float) -> list[Kind]:
-        """Judged on the fault current alone, which hardly depends on the distance."""
-        shares = self._path.shares(np.array([distance, distance + 0.01]))
-        here, further = self._design(shares, ANY)
+    def _plausible_kinds(self, distances: Floats) -> list[Kind]:
+        """Judged on the fault current alone, with each distance free to slide as far as the next."""
+        here = self._design(self._path.shares(distances), ANY) @ ANY.real_basis.T
+        further = self._design(self._path.shares(distances + 0.01), ANY) @ ANY.real_basis.T
         residual = self.equations.residual
-        prior = 1.5 / self._current_pu**2
-        solution = np.linalg.solve(here.T @ here + prior * np.eye(6), here.T @ residual)
-        sliding = (further - here) @ solution * 30
-        loosened = here - np.outer(sliding, sliding @ here / (1 + sliding @ sliding))
-        to_sequences = ANY.real_basis
-        normal, target = to_sequences @ here.T @ loosened @ to_sequences.T, to_sequences @ (residual @ loosened)
-        spread = np.linalg.inv(normal + prior * np.eye(6))
-        current = spread @ target
-        squared = current @ current + 1e-12
-        self._current_pu = max(self._current_pu, float(np.sqrt(squared)))
-        spread += 1e-6 * squared * np.eye(6)
-        covariances = spread + squared * _PROJECTIONS
-        distances = np.linalg.solve(covariances, current[None, :, None])[..., 0] @ current
-        costs = (distances + np.linalg.slogdet(covariances)[1]) / 2 - _LOG_PRIORS
+        prior = 1.5 / self._current_pu**2 * np.eye(6)
+        current = np.linalg.solve(here.swapaxes(1, 2) @ here + prior, (residual @ here)[..., None])
+        sliding = (further - here) @ current * (100 * _SLIDE)
+        slid = np.eye(12) - sliding * sliding.swapaxes(1, 2) / (1 + (sliding**2).sum(1, keepdims=True))
+        loosened = slid @ here
+        spread = np.linalg.inv(here.swapaxes(1, 2) @ loosened + prior)
+        target = residual @ loosened
+        current = (spread @ target[..., None])[..., 0]
+        unexplained = (slid @ residual @ residual - (target * current).sum(-1)) / 2
+        near = unexplained < 2 * unexplained.min() + 2 * _KIND_MARGIN
+        current, squared = current[near], (current[near] ** 2).sum(-1) + 1e-12
+        self._current_pu = max(self._current_pu, float(np.sqrt(squared.min())))
+        covariances = spread[near, None] + squared[:, None, None, None] * (_PROJECTIONS + 4e-6 * np.eye(6))
+        apart = (np.linalg.solve(covariances, current[:, None, :, None])[..., 0] * current[:, None]).sum(-1)
+        costs = ((apart + np.linalg.slogdet(covariances)[1]) / 2 - _LOG_PRIORS).min(0)
         return [KINDS[index] for index in costs.argsort() if costs[index] < costs.min() + _KIND_MARGIN]
 
 

@@ -13,6 +13,7 @@ from wabp.locate.view import Element
 
 MAX_LEADS = 16
 _MARGIN = 12.0  # an element is dropped if it is e**12 times less likely than the best, even with tolerant errors
+_FREE_FIT_PRICE = 25.0
 _TOLERANT_GAIN = 0.01
 _DISTANCES = np.linspace(0, 1, 51)
 
@@ -58,11 +59,12 @@ class Screen:
         loosely = gram + np.eye(2) * (1e-6 * gram.trace(axis1=2, axis2=3).real[..., None, None] + _ridge(case) * 1e-3)
         self._free_currents = np.linalg.solve(loosely, matched[..., None])[..., 0]
         self._free_costs = self.nothing - (self._free_currents * matched.conj()).real.sum((0, 2))
-        # A line that was out, or is of unknown state, may draw at its ends what no distance explains.
-        self._abnormal = [e is not None and (view.is_out(e) or e in case.free) for e in view.branch_elements]
+        # A line that was out, or has lost its charging current, draws at its ends what no distance explains.
+        abnormal = [e is not None and (view.is_out(e) or e in case.free) for e in view.branch_elements]
+        self._free_costs += np.where(abnormal, -1e-6, _FREE_FIT_PRICE)
         self._others = set(case.others)
         self._rows = int(case.data.used.sum())
-        self.best = min(self._costs.min(initial=np.inf), self._bus_costs.min())
+        self.best = min(costs.min(initial=np.inf) for costs in (self._costs, self._free_costs, self._bus_costs))
 
     def free_currents(self, element: Element) -> Complexes:
         if element.kind == "bus":
@@ -72,17 +74,16 @@ class Screen:
     def leads(self, margin: float = _MARGIN) -> list[Lead]:
         """The likeliest first."""
         view = self._view
-        best = min(self.best, self._free_costs[self._abnormal].min(initial=np.inf))
-        limit = best + margin * max(1.0, best / self._rows)
+        limit = self.best + margin * max(1.0, self.best / self._rows)
         leads = []
         for index in np.flatnonzero(self._bus_costs < limit):
             bus = Element("bus", view.network.buses[index])
             leads.append(Lead(bus, self._bus_costs[index], 0.0, self.free_currents(bus), False))
-        for index in np.flatnonzero((self._costs.min(-1) < limit) | (self._abnormal & (self._free_costs < limit))):
+        for index in np.flatnonzero((self._costs.min(-1) < limit) | (self._free_costs < limit)):
             if (element := view.branch_elements[index]) is None:
                 continue
             nearest = int(self._costs[index, :-1].argmin())
-            if self._abnormal[index]:
+            if self._free_costs[index] < min(limit, self._costs[index].min()):
                 for switched in (False, True):
                     free = self._free_costs[index], _DISTANCES[nearest], self._free_currents[:, index]
                     leads.append(Lead(element, *free, switched))

@@ -48,7 +48,7 @@ class Estimates:
 
 
 class Terminals:
-    def __init__(self, path: Path, estimates: Estimates, constants: Gaussian, compensator_sigma: float = 0.0) -> None:
+    def __init__(self, path: Path, estimates: Estimates, constants: Gaussian, compensator_sigma: Floats) -> None:
         self.path = path
         self.estimates = estimates
         # A line that was out, or has corrected constants, draws more or less than the network's copy of it.
@@ -63,7 +63,7 @@ class Terminals:
         self.covariance[np.ix_(_AT_ENDS, _AT_ENDS)] = (
             before @ estimates.before.covariance @ before.T + change @ estimates.change.covariance @ change.T
         )
-        self.covariance[_COMPENSATOR, _COMPENSATOR] = compensator_sigma**2
+        self.covariance[_COMPENSATOR, _COMPENSATOR] = np.tile(compensator_sigma**2, 2)
         self.covariance[PHASOR_UNKNOWNS:, PHASOR_UNKNOWNS:] = constants.covariance
         # How the unknowns follow the currents that the network's model is made to draw.
         follow = np.zeros((3, 5, 2), np.complex128)
@@ -131,6 +131,6 @@ class Equations:
         flow = abs(terminals.estimates.model_port[1, 0] @ before[1, :2])
         wrong_flow = 2 * flow * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS])
         # With no fault, one end may well stay closed and charge the line.
-        charging = abs(port[1].sum()) / 2 if len(ends) == 2 else 0.0
+        charging = abs(port[1].sum()) / 2 if len(ends) == 2 and isinstance(terminals.path, LinePath) else 0.0
         slack = np.concatenate([np.zeros(len(blind_to_gaps)), np.full(len(no_current), wrong_flow + charging + 1e-3)])
         return mixer, np.concatenate([blind_to_gaps @ terminals.drawn, no_current]), slack

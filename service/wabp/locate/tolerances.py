@@ -15,7 +15,7 @@ _EVEN = 1 / (100 * np.sqrt(3))  # from the largest error in percent to the rms o
 _LOAD_BEHAVIOUR = 0.3  # no real load is quite a constant impedance
 _ZERO, _POSITIVE, _NEGATIVE = np.eye(3)
 _ROTATING = _POSITIVE + _NEGATIVE
-COMPENSATOR_SHARE = 0.6  # the rms current of a compensator, as a share of its line's natural load
+COMPENSATOR_SHARE = 0.35  # the rms current of a compensator, as a share of its line's natural load
 LINE_CONSTANTS = ("x_ohm_per_km", "r_ohm_per_km", "c_nf_per_km", "x0_ohm_per_km", "r0_ohm_per_km")
 
 

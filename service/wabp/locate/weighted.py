@@ -6,13 +6,14 @@ from wabp.locate.screen import MAX_LEADS, Screen, tolerant_covariance, whitener_
 from wabp.locate.terminals import CLOSED
 from wabp.locate.verdict import Verdict, weigh
 
+_NOTHING_SEEN = 12.0
 _NOTHING_MARGIN = 200.0
 
 
 def estimate(case: Case) -> Verdict:
     covariance, voltages = tolerant_covariance(case)
     screen = Screen(case, whitener_of(covariance))
-    leads = screen.leads()
+    leads = screen.leads() if screen.nothing > screen.best + _NOTHING_SEEN else []
     found: list[Fit | Benign] = []
     examiner = Examiner(case)
     for lead in leads[:MAX_LEADS]:

@@ -13,6 +13,7 @@ class Observation:
     change: Complexes
     noise: Floats  # [point]: the variance of one phase of `change`
     elapsed_s: float = 0.0  # from `before` to the frames behind `change`
+    jump: Complexes | None = None  # the change at the last edge, where that was not the first
     offset_share: float = 0.0  # what a decaying DC offset may have left in the currents, as a share of the change
     edge_share: float = 0.0  # how much of the phasor window may lie outside the state that is observed
     uneven_share: Floats | None = None  # [point]: further error, where a device missed frames or has another window

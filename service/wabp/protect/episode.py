@@ -32,6 +32,8 @@ _UNCHANGED_SHARE = 0.04  # a frame that has moved more is not tripped on
 _MAX_UNEXPLAINED_NS = SECOND_NS // 2
 _MAX_FAULT_NS = 2 * SECOND_NS  # beyond the timers
 _MAX_FOLLOWED = 6
+_RETRIES = 3
+_MAX_LOCATED_MISFIT = 30.0
 
 
 class Episode:
@@ -64,7 +66,9 @@ class Episode:
         self._inception_ns: int | None = None
         self._frames_judged = 0
         self._opening = True  # the fault's first state is still being observed
-        self._judged = self._trace.steps[0]
+        self._judged = self._last_state = self._trace.steps[0]
+        self._edge_ns = 0  # between the last state and this one
+        self._misfits = 0  # frames in a row that the known faults did not explain
         self.outcome: Literal["settled", "swing"] | None = None
         self.settled_ns = 0
 
@@ -108,15 +112,8 @@ class Episode:
     def _trip(self, step: Step) -> None:
         for fault in self._faults:
             if fault.due_ns is not None and step.time_ns >= fault.due_ns:
-                if self._trace.moved(step, self._judged) < _UNCHANGED_SHARE and self._is_fresh(step):
+                if self._trace.moved(step, self._judged) < _UNCHANGED_SHARE and _is_fresh(step):
                     fault.trip(step.time_ns)
-
-    def _is_fresh(self, step: Step) -> bool:
-        """Held values show no opening, so what trips must have been measured now."""
-        if not np.isnan(step.change.sum()):
-            return True
-        fresh = np.isfinite(step.change[:, 0])
-        return bool(np.linalg.norm(step.scaled[fresh]) > 0.3 * step.size)
 
     def _is_swing(self, step: Step) -> bool:
         """A fault is a step, and over within the window. A swing goes on moving."""
@@ -172,9 +169,11 @@ class Episode:
         verdict = self._verdict(seen)
         if self._faults and verdict and verdict.suspects:
             self._locate(self._faults[0], step, verdict, confirmed)
-        elif verdict and verdict.fault_probability > _FAULT_PROBABILITY:
+        elif verdict and verdict.fault_probability > _FAULT_PROBABILITY and verdict.misfit < _MAX_LOCATED_MISFIT:
             self._open(self._id, self._inception_ns, self._start_ns, step, verdict, confirmed)
-        elif confirmed and (verdict is None or verdict.fault_probability < _HARMLESS_PROBABILITY):
+        elif confirmed and (
+            not verdict or verdict.fault_probability < _HARMLESS_PROBABILITY or verdict.misfit > MAX_MISFIT
+        ):
             self._explain(step, verdict)
 
     def _verdict(self, seen: Observation, others: dict[Element, float] | None = None) -> Verdict | None:
@@ -220,27 +219,33 @@ class Episode:
         self._settle(step)
 
     def _wants_judging(self, step: Step) -> bool:
-        if step is self._judged:
+        trace = self._trace
+        if step.time_ns - self._judged.time_ns < 0.7 * trace.cycle_ns:
             return False
-        # Stage 2 needs to know which ends feed, and must not wait for the answer.
-        soon_ns = step.time_ns + 4 * self._trace.cycle_ns
-        blind = any(f.tripped and not f.courses and f.due_ns is not None and soon_ns > f.due_ns for f in self._faults)
-        return blind or self._trace.moved(step, self._judged) > _REJUDGE_SHARE
+        # Stage 2 needs two frames that agree on the ends that feed, and must not wait for them.
+        soon_ns = step.time_ns + 4 * trace.cycle_ns
+        asked = any(fault.wants_following(soon_ns) for fault in self._faults)
+        return asked or 0 < self._misfits < _RETRIES or trace.moved(step, self._judged) > _REJUDGE_SHARE
 
     def _judge_later_state(self, step: Step) -> None:
-        trace, last = self._trace, self._judged
-        edge_ns = trace.edge_ns(last, step)
+        trace = self._trace
+        if trace.moved(step, self._judged) > _UNCHANGED_SHARE:
+            if step.time_ns - self._edge_ns > trace.window_ns + trace.cycle_ns or trace.moved(step, self._judged) > 0.2:
+                self._last_state = self._judged
+            self._edge_ns = trace.edge_ns(self._last_state, step)
+            self._misfits = 0
         inception_ns = self._inception_ns or self._start_ns
-        is_edge = trace.moved(step, last) > 0.1
-        seen = trace.observe([step], edge_ns if is_edge else inception_ns, earlier=trace.before(step.time_ns))
         stress_pu = max((fault.verdict.case.voltage_pu for fault in self._faults), default=0.0)
-        seen = replace(seen, lasted_s=(step.time_ns - inception_ns) / SECOND_NS, stress_pu=stress_pu)
+        seen = trace.observe_later(step, self._last_state, max(self._edge_ns, inception_ns), inception_ns)
+        seen = replace(seen, stress_pu=stress_pu)
         self._judged = step
         explained = [self._follow(fault, step, seen) for fault in self._faults]
-        if not (explained and all(explained)):
-            self._seek_new_fault(step, seen, edge_ns, stress_pu)
+        self._misfits = 0 if explained and all(explained) else self._misfits + 1
+        # One frame that fits nothing may be the start of an edge.
+        if self._misfits > 1:
+            self._seek_new_fault(step, seen, max(self._edge_ns, inception_ns), stress_pu)
         for fault in [fault for fault in self._faults if fault.ended]:
-            fault.clear(step.time_ns, edge_ns)
+            fault.clear(step.time_ns, self._edge_ns or step.time_ns)
             self._end(fault, step)
             if not self._faults:
                 self._settle(step)
@@ -262,7 +267,7 @@ class Episode:
         case = Case(first.view, seen, chosen, first.allowance, self._lines_in_play(fault), first.state)
         courses, chi2 = follow(case, fault.listed)
         if chi2 > MAX_MISFIT * len(case.data.vector):
-            fault.courses = []
+            fault.lose_track()
             return False
         fault.follow(step.time_ns, courses)
         return True
@@ -308,3 +313,8 @@ class Episode:
         self._faults = []
         self._context.alarms.end_for_fault(step.time_ns, self._id)
         self.outcome, self.settled_ns = "settled", step.time_ns
+
+
+def _is_fresh(step: Step) -> bool:
+    """Held values show no opening, so what trips must have been measured now."""
+    return step.fresh is None or bool(np.linalg.norm(step.scaled[step.fresh]) > 0.1 * step.size)

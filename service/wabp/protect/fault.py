@@ -16,6 +16,7 @@ SURE = 0.999  # the probability that a trip needs
 MAX_MISFIT = 3.0  # no line is named, and nothing trips, on a worse fit
 _STILL_NAMED = 0.99  # a named line stays named above this, so that noise cannot make it flicker
 _LATER_FRAME_WEIGHT = 0.5  # a later frame shares the errors of the first, so it is not fresh evidence in full
+_ENDED = 0.9
 _SUSPECT_FAULTS = 3
 _STAMP_ROUNDING_NS = MILLISECOND_NS
 
@@ -35,7 +36,11 @@ class Fault:
         self.burning = True  # as of the last frame that was judged
         self.tripped = False
         self.courses: list[Course] = []
+        self.ended = False
+        self._confirmed = False  # by a second frame
         self._trustworthy = False
+        self._narrowed = False
+        self._feeding: list[tuple[float, float]] = []  # in each frame that was followed since stage 1
         self._stage_1: list[Breaker] = []
         self._failed_buses: set[str] = set()
         self._published: Location | None = None
@@ -49,7 +54,8 @@ class Fault:
         seen = [end for end in zone.boundaries if end in directions]
         # Where every boundary has a say, one of them must look in.
         supervised = zone.looked_into(directions) or len(seen) < len(zone.boundaries) or not seen
-        self._trustworthy = confirmed and witnesses >= 2 and supervised and verdict.fault_probability > SURE
+        self._confirmed = confirmed
+        self._trustworthy = witnesses >= 2 and supervised and verdict.fault_probability > SURE
         self._publish(time_ns, verdict.suspects)
 
     def follow(self, time_ns: int, courses: Sequence[Course]) -> None:
@@ -60,27 +66,34 @@ class Fault:
         burning = sum(share * course.burning for share, course in zip(shares, courses, strict=True))
         self.burning = burning > SURE
         self.courses = list(courses)
+        self.ended = burning < 1 - _ENDED
+        self._confirmed |= self.burning
         likeliest = courses[shares.index(max(shares))]
-        if self.burning and self.verdict.fault_type and likeliest.kind.name != self.verdict.fault_type:
-            if len(likeliest.kind.name) + 2 * len(likeliest.kind.phases) > len(self.verdict.fault_type) + 2 * len(
-                self.listed[0].fit.kind.phases
-            ):
-                self.verdict = replace(self.verdict, fault_type=likeliest.kind.name)
-                self._publish(time_ns, self.listed)
-        if len(pairs) > 1 and not self._opened_once and self.burning and min(likeliest.feeding) < 0.5:
-            self._opened_once = True
+        if self.tripped:
+            self._feeding = [*self._feeding[-1:], likeliest.feeding]
+        known = self.verdict.fault_type
+        if self.burning and known and _spread(likeliest.kind.name) > _spread(known) and likeliest.kind_share > SURE:
+            self.verdict = replace(self.verdict, fault_type=likeliest.kind.name)
+            self._publish(time_ns, self.listed)
+        if len(pairs) > 1 and not self._narrowed and self.burning and min(likeliest.feeding) < 0.5:
+            self._narrowed = True
             narrowed = [replace(suspect, probability=share) for (suspect, _), share in zip(pairs, shares, strict=True)]
             by_element = {suspect.element: course for suspect, course in pairs}
             self._publish(time_ns, sorted(narrowed, key=lambda suspect: -suspect.probability))
             self.courses = [by_element[suspect.element] for suspect in self.listed]
-        self.ended = sum(s * (1 - c.burning) for s, c in zip(shares, courses, strict=True)) > 0.9
 
-    _opened_once = False
-    ended = False
+    def lose_track(self) -> None:
+        """A frame fitted no state of the fault."""
+        self.burning, self.courses, self._feeding = False, [], []
+
+    def wants_following(self, soon_ns: int) -> bool:
+        if self.due_ns is None or soon_ns < self.due_ns or not self.burning:
+            return False
+        return len(self._feeding) < 2 if self.tripped else not self._confirmed
 
     def trip(self, time_ns: int) -> None:
         """For a frame at or after due_ns in which the fault is as it was last judged."""
-        if not (self.burning and self._trustworthy):
+        if not (self.burning and self._confirmed and self._trustworthy):
             return
         line = self.named.element.id if self.named else None
         if not self.tripped:
@@ -89,9 +102,9 @@ class Fault:
                 self.tripped = True
                 wait_ns = round(self._settings.breaker_failure_ms * MILLISECOND_NS) - _STAMP_ROUNDING_NS
                 self.due_ns = time_ns + wait_ns if line else None
-        elif line and self.courses:
-            ends = zip(self._grid.line[line].buses, self.courses[0].feeding, strict=True)
-            stuck = [bus for bus, feeding in ends if feeding > SURE and bus not in self._failed_buses]
+        elif line and len(self._feeding) == 2:
+            ends = zip(self._grid.line[line].buses, *self._feeding, strict=True)
+            stuck = [bus for bus, *feeding in ends if min(feeding) > SURE and bus not in self._failed_buses]
             if opened := [breaker for bus in stuck for breaker in breakers.infeeds(self._grid, bus, [line])]:
                 self._context.emit(Trip.at(time_ns, fault_id=self.id, line=line, stage=2, breakers=opened))
             self._failed_buses.update(stuck)
@@ -174,3 +187,8 @@ class Fault:
         for device in {device for device, _ in context.suspicion} - suspected:
             context.alarms.end(time_ns, "suspect_channel", device)
         context.suspicion = +context.suspicion
+
+
+def _spread(fault_type: str) -> tuple[int, int]:
+    """Sorts the types in the order in which a fault can grow."""
+    return len(fault_type.rstrip("G")), len(fault_type)
