@@ -9,6 +9,7 @@ from gridwire.errors import DecodeError
 
 _MAX_SPAN_NS = 366 * 86_400 * 10**9
 _NO_STAMP = 0xFFFFFFFF
+_WHOLE = slice(None)
 
 
 class Record:
@@ -27,9 +28,9 @@ class Record:
     def __len__(self) -> int:
         return len(self.offsets_ns)
 
-    def analog(self, index: int) -> NDArray[np.float64]:
+    def analog(self, index: int, part: slice = _WHOLE) -> NDArray[np.float64]:
         """Primary values in the channel's `unit`, NaN where the file marks a sample as missing."""
-        channel, stored = self.header.analog[index], self._rows.analog[:, index]
+        channel, stored = self.header.analog[index], self._rows.analog[part, index]
         with np.errstate(invalid="ignore"):  # a signalling NaN
             values = stored.astype(np.float64)
         if stored.dtype.kind == "i":
@@ -43,12 +44,12 @@ class Record:
         values += channel.offset
         return values
 
-    def digital(self, index: int) -> NDArray[np.int8]:
+    def digital(self, index: int, part: slice = _WHOLE) -> NDArray[np.int8]:
         """1 or 0, and -1 where the state is missing."""
         if self.header.data_format == "ASCII":
-            column = self._rows.digital[:, index]
+            column = self._rows.digital[part, index]
             return np.where((column == 0) | (column == 1), column, -1).astype(np.int8)
-        return ((self._rows.digital[:, index // 16] >> index % 16) & 1).astype(np.int8)
+        return ((self._rows.digital[part, index // 16] >> index % 16) & 1).astype(np.int8)
 
     def _declared(self, rows: Rows) -> Rows:
         """Drops what only pads the file, and says where its length differs from the declared one."""

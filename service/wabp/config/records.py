@@ -7,3 +7,4 @@ class RecordKeys(Section):
     """A device's keys that matter only for recorded files."""
 
     files: str | None = None
+    synchronised: bool | None = None  # replaces what its records say of their clock

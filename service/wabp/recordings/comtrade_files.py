@@ -70,18 +70,18 @@ def _read(path: Path) -> bytes:
 
 def devices_of(file: RecordFile, devices: Sequence[Device]) -> list[int]:
     """Those whose `files` match; failing that, the one without `files` that is named as the station or recorder."""
-    by_file = [index for index, device in enumerate(devices) if device.files and _matches(file, device.files)]
+    by_file = [index for index, d in enumerate(devices) if d.files and matches(file.path, file.member, d.files)]
     header = file.record.header
     for name in (header.station, header.recorder):
         by_file = by_file or [i for i, d in enumerate(devices) if not d.files and comtrade.spells(name, d.name)]
     return by_file
 
 
-def _matches(file: RecordFile, pattern: str) -> bool:
+def matches(path: Path, member: str | None, pattern: str) -> bool:
     """A pattern with slashes reaches into the folders above the file, or inside the zip."""
     pattern = pattern.replace("\\", "/").removeprefix("./").casefold()
     depth = pattern.count("/") + 1
-    paths = [file.path.absolute().parts, *([PurePosixPath(file.member).parts] if file.member else [])]
+    paths = [path.absolute().parts, *([PurePosixPath(member).parts] if member else [])]
     return any(fnmatchcase("/".join(parts[-depth:]).casefold(), pattern) for parts in paths)
 
 

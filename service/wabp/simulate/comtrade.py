@@ -1,0 +1,84 @@
+"""A simulation as fault recorders would store it: a COMTRADE record for each device."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from gridwire import comtrade
+from gridwire.errors import EncodeError
+from wabp.config import Device
+from wabp.errors import InputError
+from wabp.measure.metering import Metering
+from wabp.measure.waveform import Waveform
+from wabp.recordings.comtrade_files import matches
+from wabp.simulate.simulator import Simulation
+from wabp.timestamps import SECOND_NS
+
+
+def write(run: Simulation, folder: Path, rate_hz: float | None = None) -> list[Path]:
+    """By default 80 samples a cycle."""
+    paths = [_cfg_path(device, folder) for device in run.metering.devices]
+    for device, path in zip(run.metering.devices, paths, strict=True):
+        if sum(str(other).casefold() == str(path).casefold() for other in paths) > 1:
+            raise InputError(f"{path}: {device.name} and another device would both be written here; give them `files`")
+    waveforms = [waveform for waveform in run.waveforms(rate_hz) if len(waveform.points)]
+    return [path for waveform in waveforms for path in write_waveform(waveform, run.metering, folder)]
+
+
+def write_waveform(waveform: Waveform, metering: Metering, folder: Path) -> list[Path]:
+    """The CFG and the DAT of evenly spaced samples, named so that the device's config finds them."""
+    device = metering.devices[waveform.device]
+    path = _cfg_path(device, folder)
+    contacts = [metering.contacts[row].channel for row in metering.contacts_of[waveform.device]]
+    try:
+        contents = comtrade.encode(
+            device.name,
+            _signals(waveform, metering),
+            start_ns=waveform.start_ns + round(device.clock_offset_s * SECOND_NS),
+            rate_hz=_nominal_rate_hz(waveform),
+            frequency_hz=metering.setup.grid.frequency_hz,
+            digital={} if waveform.closed is None else dict(zip(contacts, waveform.closed == 1, strict=True)),
+            recorder="wabp simulate",
+        )
+    except EncodeError as error:
+        raise InputError(f"{path}: {error}") from None
+    path.parent.mkdir(parents=True, exist_ok=True)
+    paths = [path, path.with_suffix(".dat")]
+    for each, content in zip(paths, contents, strict=True):
+        each.write_bytes(content)
+    return paths
+
+
+def _nominal_rate_hz(waveform: Waveform) -> float:
+    """The whole rate that the rounding of the stamps hides, if there is one."""
+    whole = round(waveform.rate_hz)
+    return whole if abs(whole / waveform.rate_hz - 1) * (waveform.end_ns - waveform.start_ns) < 2 else waveform.rate_hz
+
+
+def _cfg_path(device: Device, folder: Path) -> Path:
+    if not device.files:
+        return folder / (re.sub(r"[^\w-]+", "_", device.name) + ".cfg")
+    parts = [re.sub(r"[*?]", "_", part) for part in re.split(r"[/\\]", device.files) if part not in ("", ".", "..")]
+    path = folder.joinpath(*parts[:-1], Path(parts[-1]).stem + ".cfg") if parts else folder
+    if not matches(path, None, device.files):
+        raise InputError(f"{folder}: no .cfg file can be named to match {device.name}'s files, '{device.files}'")
+    return path
+
+
+def _signals(waveform: Waveform, metering: Metering) -> list[comtrade.Signal]:
+    points = [metering.points[row] for row in waveform.points]
+    for row, point in zip(waveform.points, points, strict=True):
+        if len(point.channels) != 3:
+            raise InputError(f"a record holds samples, so {metering.label(row)} needs all three phases")
+    channels = {
+        name: ("A" if point.branch else "V", phase)
+        for point in points
+        for phase, summed in zip("ABC", point.channels, strict=True)
+        for name in summed
+    }
+    # The config gives sums of channels, which may share a CT. Take the smallest values that have those sums.
+    summing = [[point.sign * (name in summed) for name in channels] for point in points for summed in point.channels]
+    values = np.linalg.pinv(summing).round(12) @ waveform.samples.reshape(len(summing), -1)
+    named = zip(channels.items(), values, strict=True)
+    return [comtrade.Signal(name, unit, samples, phase) for (name, (unit, phase)), samples in named]
