@@ -115,6 +115,8 @@ def test_tshark_reads_the_stream(tmp_path):
         ("--scenario swing --ohm 3", "--ohm has no effect"),
         ("--scenario vt-failure --device BUS5", "no device with a voltage 'BUS5'"),
         ("--scenario compensator-step", "needs a line with a compensator"),
+        ("--line 4-5 --duration 0.2", "before anything happens"),
+        ("--line 4-5 --duration 3600 --format comtrade", "over the limit"),
         ("--line 4-5 -o case.txt", "does not tell the format"),
         ("--line 4-5 -o case.pcap", "no device in the config is a merging unit"),
         ("--line 4-5 -o no/such/folder/case.c37", "No such file"),

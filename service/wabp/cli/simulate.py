@@ -17,10 +17,11 @@ from wabp.simulate import DISTURBANCES, START_NS, Fault, Outcome, Scenario, Simu
 from wabp.simulate.catalogue import FAULT_SCENARIOS, FaultRequest, fault_scenario
 from wabp.simulate.faults import Response
 from wabp.simulate.formats import FORMATS, format_of, write_recording
+from wabp.simulate.simulator import SAMPLES_PER_CYCLE
 from wabp.timestamps import SECOND_NS, from_iso, to_iso
 
 _MAX_DURATION_S = 3600
-_MAX_PHASORS = 20_000_000  # frames times channels, which are held in memory
+_MAX_VALUES = 50_000_000  # instants times channels, which are held in memory
 _PLACES = ("line", "bus", "transformer", "source", "device")
 _FAULT_ONLY = ("kind", "distance", "ohm", "outcome", "failed_bus", "other_line", "becomes", "compensator")
 _TYPES = click.Choice(get_args(FaultType))
@@ -106,9 +107,12 @@ def command(config: Path, outputs: tuple[Path, ...], format_name: str | None, na
     scenario = replace(
         scenario, **{key: options[key] for key in ("duration_s", "off_nominal_hz") if options[key] is not None}
     )
-    metering = Metering(setup)
-    if scenario.duration_s * (options["rate_hz"] or setup.grid.frequency_hz) * 3 * len(metering.points) > _MAX_PHASORS:
-        raise InputError(f"over the limit of {_MAX_PHASORS:,} phasors in one recording: shorten it, or lower --rate")
+    if scenario.duration_s <= options["at_s"]:
+        raise InputError(f"--duration ends the recording before anything happens, at {options['at_s']:g} s")
+    metering, nominal_hz = Metering(setup), setup.grid.frequency_hz
+    per_second = (options["rate_hz"] or nominal_hz) if set(formats) == {"c37"} else SAMPLES_PER_CYCLE * nominal_hz
+    if scenario.duration_s * per_second * 3 * len(metering.points) > _MAX_VALUES:
+        raise InputError(f"over the limit of {_MAX_VALUES:,} phasors or samples in one recording: shorten --duration")
     run = Simulator(metering, options["seed"] if options["field"] else None).run(scenario, options["start_ns"])
     written = [
         path for pair in zip(formats, outputs, strict=True) for path in write_recording(run, *pair, options["rate_hz"])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gridwire.capture import PcapWriter
 from wabp.errors import InputError
+from wabp.simulate import comtrade
 from wabp.simulate.process_bus import merging_units, process_bus_frames
 from wabp.simulate.simulator import Simulation
 from wabp.simulate.stream import stream_frames
@@ -40,6 +41,7 @@ def _write_pcap(run: Simulation, path: Path, _rate_hz: float | None) -> list[Pat
 FORMATS = {
     "c37": Format(".c37", _write_c37),
     "pcap": Format(".pcap", _write_pcap),
+    "comtrade": Format(None, lambda run, folder, _: comtrade.write(run, folder)),
 }
 
 

@@ -20,6 +20,7 @@ from wabp.simulate.truth import Episode, episodes
 from wabp.timestamps import SECOND_NS, from_iso
 
 START_NS = from_iso("2026-01-01T00:00:00Z")
+SAMPLES_PER_CYCLE = 80
 
 
 class Simulator:
@@ -146,7 +147,9 @@ class Simulation:
     def waveform(self, device: int, rate_hz: float | None = None) -> Waveform:
         """One device's samples, by default 80 a cycle. They are NaN during any Outage of it."""
         metering = self.metering
-        times_ns = pmu.stamps_ns(self.start_ns, self.scenario.duration_s, rate_hz or 80 * self.nominal_hz)
+        times_ns = pmu.stamps_ns(
+            self.start_ns, self.scenario.duration_s, rate_hz or SAMPLES_PER_CYCLE * self.nominal_hz
+        )
         times_s = (times_ns - self.start_ns) / SECOND_NS
         points = np.array(metering.points_of[device], np.intp)
         samples = self._signals.weights[points] @ self._signals.functions(times_s)

@@ -13,6 +13,7 @@ from gridwire.errors import EncodeError
 from wabp.errors import InputError
 from wabp.measure.metering import Metering
 from wabp.measure.snapshot import Status
+from wabp.simulate.channels import unsummed
 from wabp.simulate.pmu import Frames
 from wabp.simulate.simulator import Simulation
 from wabp.timestamps import SECOND_NS
@@ -50,24 +51,9 @@ class _Pmu:
         device = metering.devices[index]
         self.index = index
         self.offset_ns = round(device.clock_offset_s * SECOND_NS)
-        sums = [
-            (row, phase, names)
-            for row in metering.points_of[index]
-            for phase, names in enumerate(metering.points[row].channels)
-        ]
-        channels = {
-            name: PhasorChannel(
-                name, bool(metering.is_current[row]), component=1 if metering.positive_only[row] else 4 + phase
-            )
-            for row, phase, names in sums
-            for name in names
-        }
-        # The config gives sums of channels, which may share a CT. Take the smallest values that have those sums.
-        summing = np.array(
-            [[metering.points[row].sign * (name in names) for name in channels] for row, _, names in sums]
-        )
-        totals = frames.phasors[:, [row for row, _, _ in sums], [phase for _, phase, _ in sums]]
-        self.phasors = totals @ np.linalg.pinv(summing.reshape(len(sums), len(channels))).T.round(12)
+        rows = metering.points_of[index]
+        channels, unsumming = unsummed([metering.points[row] for row in rows])
+        self.phasors = frames.phasors[:, rows].reshape(len(frames.times_ns), -1) @ unsumming.T
         self.phasors[frames.status[:, index] == Status.ABSENT] = np.nan
         contacts = {metering.contacts[row].channel: row for row in metering.contacts_of[index]}
         spare = -len(contacts) % BITS_IN_A_WORD
@@ -77,7 +63,10 @@ class _Pmu:
         self.station = Station(
             device.name,
             index + 1,
-            tuple(channels.values()),
+            tuple(
+                PhasorChannel(name, bool(point.branch), component=4 + phase if len(point.channels) == 3 else 1)
+                for name, (point, phase) in channels.items()
+            ),
             digitals=tuple(
                 DigitalWord(tuple(names[at : at + BITS_IN_A_WORD])) for at in range(0, len(names), BITS_IN_A_WORD)
             ),

@@ -1,0 +1,31 @@
+"""From the quantities that a config describes back to a device's own channels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wabp.arrays import Floats
+from wabp.measure.metering import Point
+
+
+class Channel(NamedTuple):
+    point: Point
+    phase: int
+
+
+def unsummed(points: Sequence[Point]) -> tuple[dict[str, Channel], Floats]:
+    """The points' channels by name, and the matrix [channel, 3 * point + phase] that gives their values.
+
+    A config has sums of channels, which may share a CT or be reversed. These are the smallest values with those sums.
+    """
+    sums = [
+        (3 * index + phase, names, Channel(point, phase))
+        for index, point in enumerate(points)
+        for phase, names in enumerate(point.channels)
+    ]
+    channels = {name: channel for _, names, channel in sums for name in names}
+    summing = np.zeros((3 * len(points), len(channels)))
+    for row, names, channel in sums:
+        summing[row] = [channel.point.sign * (name in names) for name in channels]
+    return channels, np.linalg.pinv(summing).round(12).astype(np.float64)
