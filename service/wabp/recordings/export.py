@@ -17,7 +17,7 @@ def csv_text(stretches: Iterable[Rows]) -> Iterator[str]:
     """In pieces. The header waits for the first values, so that a file that cannot be read leaves no output."""
     header = HEADER
     for rows in stretches:
-        names = [f"{_cell(rows.device)},{_cell(channel)}" for channel in rows.channels]
+        names = [f"{text_cell(rows.device)},{text_cell(channel)}" for channel in rows.channels]
         valid = np.broadcast_to(rows.valid, rows.values.shape)
         step = max(_VALUES_AT_ONCE // max(len(names), 1), 1)
         for at in range(0, len(rows.times_ns), step):
@@ -47,7 +47,7 @@ def _times(rows: Rows, part: slice) -> list[str]:
     return texts
 
 
-def _cell(name: str) -> str:
+def text_cell(name: str) -> str:
     """A spreadsheet would run a name that starts like a formula."""
     name = printable(name)
     name = "'" + name if name.startswith(("=", "+", "-", "@")) else name
