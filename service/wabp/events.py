@@ -117,6 +117,16 @@ class CorrectedConstant(Value):
     interval: tuple[float, float]
 
 
+class WaveArrival(Value):
+    """The first travelling-wave front at one recorder."""
+
+    device: str
+    time: str  # to the nanosecond
+    uncertainty_us: float  # one standard deviation
+    residual_us: float  # how much later it came than the likeliest candidate gives
+    used: bool
+
+
 class Location(BaseEvent):
     type: Literal["location"] = "location"
     fault_id: str
@@ -133,6 +143,7 @@ class Location(BaseEvent):
     compensation: Compensation | None = None
     dropped: list[DroppedChannel] = Field(default_factory=list)
     corrected: list[CorrectedConstant] = Field(default_factory=list)
+    arrivals: list[WaveArrival] = Field(default_factory=list)
 
 
 class Breaker(Value):
