@@ -12,6 +12,7 @@ import os
 import pickle
 import socket
 import sys
+import time
 from collections import deque
 from typing import Self
 
@@ -19,27 +20,39 @@ from wabp.config import Setup
 from wabp.config.hmi import HmiOutput
 from wabp.errors import InputError
 from wabp.events import Alarm, Event, Heartbeat
-from wabp.hmi.messages import AlarmKey, ForgetAlarms, Measured, Message, Start, Vitals, track_alarm
+from wabp.hmi.messages import AlarmKey, Message, StandingAlarms, Start, Vitals, track_alarm
+from wabp.hmi.traces import BEFORE_FAULT_S
+from wabp.journal.window import FaultWindows
+from wabp.journal.writer import Row, SnapshotRow
 from wabp.measure.snapshot import Snapshot
 from wabp.yamlfile import read_text
 
 TOKEN_VARIABLE = "WABP_HMI_TOKEN"
 MIN_TOKEN_LENGTH = 16
 MAX_WAITING_EVENTS = 8192
+_MAX_WAITING_BYTES = 64 * 2**20  # of measurements
+_QUIET_S = 0.5  # measurements wait this long after a fault's event, as a trip may be near
 _FLUSH_EVERY_S = 0.05  # polled, so that publishing wakes nothing
-_RESTART_AFTER_S = 2.0
+_RESTART_AFTER_S = 1.0
+_LONGEST_PAUSE_S = 60.0
 
 log = logging.getLogger(__name__)
 
 
 class Hmi:
-    """Serves the HMI while entered. `publish`, `record` and `observe_latency` only note things in memory."""
+    """Serves the HMI while entered. `publish`, `record` and `observe_latency` only note things in memory.
+
+    Events alone are enough. Without snapshots, here or in the journal, a fault's page has no traces.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._settings = setup.config.outputs.hmi or HmiOutput()
         self._events: deque[Event] = deque(maxlen=MAX_WAITING_EVENTS)
-        self._measured: deque[Measured] = deque()
+        self._measured: deque[Row] = deque()
+        windows = FaultWindows(setup.config.protection, BEFORE_FAULT_S, self._queue)
+        self._windows = None if setup.config.outputs.journal else windows
+        self._quiet_from_s = 0.0
         self._alarms: dict[AlarmKey, Alarm] = {}
         self._alarms_missed = False
         self._vitals = Vitals()
@@ -54,9 +67,21 @@ class Hmi:
         self._events.append(event)
         if isinstance(event, Alarm):
             track_alarm(self._alarms, event)
+        if self._windows:
+            if fault_id := getattr(event, "fault_id", None):
+                self._windows.extend(fault_id, event.time_ns)
+                self._quiet_from_s = time.monotonic() + _QUIET_S
+            elif isinstance(event, Heartbeat) and event.stale:
+                self._windows.close_all()
 
     def record(self, snapshot: Snapshot) -> None:
-        pass
+        if self._windows:
+            self._windows.record(snapshot)
+
+    def _queue(self, row: Row) -> None:
+        size = 1024 + (row.snapshot.phasors.nbytes if isinstance(row, SnapshotRow) else 0)
+        if len(self._measured) * size < _MAX_WAITING_BYTES:
+            self._measured.append(row)
 
     async def __aenter__(self) -> Self:
         token = self._read_token()
@@ -106,25 +131,31 @@ class Hmi:
             *(sys.executable, "-P", "-m", "wabp.hmi", str(descriptor)),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.PIPE,
             pass_fds=[descriptor],
-            start_new_session=True,  # Ctrl-C is for the service alone
         )
         self.pid = child.pid
         return child
 
     async def _supervise(self, child: asyncio.subprocess.Process) -> None:
+        pause_s = _RESTART_AFTER_S
         while True:
+            started_s, relay = time.monotonic(), asyncio.create_task(_log_errors(child))
             try:
                 with contextlib.suppress(OSError):
                     await self._feed(child)
             finally:
                 with contextlib.suppress(ProcessLookupError):
                     child.kill()  # it holds nothing worth saving
+                await relay
                 status = await child.wait()
             log.warning("the HMI's process ended with status %s, and is started again", status)
             self._vitals.restarts += 1
             self._alarms_missed = True
-            await asyncio.sleep(_RESTART_AFTER_S)
+            # Starting a process holds up the loop, so one that keeps failing is started ever more rarely.
+            is_failing = time.monotonic() - started_s < _LONGEST_PAUSE_S
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S) if is_failing else _RESTART_AFTER_S
+            await asyncio.sleep(pause_s)
             with contextlib.suppress(OSError):  # then the dead child comes round again
                 child = await self._spawn()
 
@@ -148,11 +179,16 @@ class Hmi:
                 await send(event.model_dump_json())
             elif self._alarms_missed:
                 self._alarms_missed = False
-                standing = list(self._alarms.values())
-                await send(ForgetAlarms())
-                for alarm in standing:
-                    await send(alarm.model_dump_json())
-            elif self._measured:
+                await send(StandingAlarms([alarm.model_dump_json() for alarm in self._alarms.values()]))
+            elif self._measured and time.monotonic() > self._quiet_from_s:
                 await send(self._measured.popleft())
             else:
                 await asyncio.sleep(_FLUSH_EVERY_S)
+
+
+async def _log_errors(child: asyncio.subprocess.Process) -> None:
+    """Slowly, so that a flood holds up only the child."""
+    assert child.stderr
+    while text := await child.stderr.read(2**16):
+        log.warning("the HMI's process says: %s", text[-2000:].decode(errors="replace").strip())
+        await asyncio.sleep(1 if child.returncode is None else 0)

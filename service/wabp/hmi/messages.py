@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 from wabp.config import Setup
 from wabp.events import Alarm
-from wabp.measure.snapshot import Snapshot
+from wabp.journal.writer import Row
 
 LATENCY_BOUNDS_S = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25)
 MAX_ALARMS = 4096
@@ -37,18 +37,13 @@ class Vitals:
 
 
 @dataclass(frozen=True)
-class Measured:
-    """One of the snapshots around a fault."""
+class StandingAlarms:
+    """Sent after events were missed."""
 
-    fault_id: str
-    snapshot: Snapshot
-
-
-class ForgetAlarms:
-    """Events were missed. The alarms that still stand follow."""
+    texts: list[str]
 
 
-Message: TypeAlias = str | Vitals | Measured | ForgetAlarms  # text is an event's JSON
+Message: TypeAlias = str | Vitals | StandingAlarms | Row  # text is an event's JSON
 
 
 def track_alarm(standing: dict[AlarmKey, Alarm], alarm: Alarm) -> None:

@@ -20,13 +20,16 @@ class Path:
 
     points: tuple[complex, ...]
 
+    @property
+    def length_px(self) -> float:
+        return sum(abs(end - start) for start, end in pairwise(self.points))
+
     def at(self, share: float) -> complex:
         return self.between(0, share).points[-1]
 
     def between(self, low: float, high: float) -> "Path":
         """The part between two shares of the length."""
-        total = sum(abs(end - start) for start, end in pairwise(self.points))
-        low_px, high_px = (total * min(max(share, 0), 1) for share in sorted((low, high)))
+        low_px, high_px = (self.length_px * min(max(share, 0), 1) for share in sorted((low, high)))
         points: list[complex] = []
         for start, end in pairwise(self.points):
             length = abs(end - start)

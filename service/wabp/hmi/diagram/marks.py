@@ -1,0 +1,160 @@
+"""What is abnormal, drawn over the grid. Each mark has a shape or a word as well as its colour."""
+
+from collections.abc import Iterator, Mapping
+from urllib.parse import urlencode
+
+from markupsafe import Markup
+
+from wabp.events import BusCandidate, Candidate, LineCandidate, Location
+from wabp.hmi.diagram.drawing import METERED_PX, Box, Drawing
+from wabp.hmi.story import Story, place_of
+from wabp.hmi.svg import circle, moved, polyline, rectangle, tag, text, title
+
+_BOLT = "M2.5,-8.5 -5,1.5h4l-1.5,7 7.5,-10h-4z"
+_MAX_LABELS = 40  # of devices and of zones; more would hide the grid
+_MAX_CANDIDATES = 6
+_PICTURE_HALF = 400 + 230j
+
+
+def health_marks(drawing: Drawing, zone_states: Mapping[str, str], troubles: Mapping[str, str]) -> Markup:
+    unwell = [
+        (drawing.zones[n], state) for n, state in zone_states.items() if state != "protected" and n in drawing.zones
+    ]
+    marks = [
+        tag("path", f"zone {state}", title(f"{zone.name} is {state}"), d=drawing.band(zone)) for zone, state in unwell
+    ]
+    if len(unwell) <= _MAX_LABELS:
+        for zone, state in unwell:
+            marks.append(_pin(drawing.name_place(zone), _plate(f"note {state}", 0j, f"{zone.name} {state}")))
+    for bus, devices in drawing.devices_at.items():
+        if down := [f"{name}: {troubles[name].replace('_', ' ')}" for name in devices if name in troubles]:
+            shapes = [tag("path", "trouble", d="M0,-12 12,9H-12z"), text("glyph dark", 6.5j, "!")]
+            if len(troubles) <= _MAX_LABELS:
+                shapes.append(_plate("note degraded", -25j, down[0] + " …" * (len(down) > 1)))
+            marks.append(_pin(drawing.device_at(bus), title("; ".join(down)), *shapes))
+    return Markup().join(marks)
+
+
+def fault_marks(drawing: Drawing, story: Story, *, linked: bool = False) -> Markup:
+    paths, marks = drawing.layout.paths, []
+    if story.zone:
+        out = [line for line in story.zone.lines_out if line in paths]
+        marks += [
+            tag("path", "found-out", title(f"{line}: found open"), d=polyline(paths[line].points)) for line in out
+        ]
+    places = list(_places(drawing, story))
+    for candidate, _ in places:
+        named = story.location is not None and story.location.line is not None
+        marks.append(tag("path", "faulted" if named else "suspect", d=polyline(_outline(drawing, candidate))))
+    if (location := story.location) and location.interval and location.line in paths:
+        marks.append(tag("path", "interval", d=polyline(paths[location.line].between(*location.interval).points)))
+    marks += _trips(drawing, story)
+    if location:
+        marks += [_flag(drawing, location, candidate, at) for candidate, at in reversed(places)]
+    focus = {"data_focus": str(_focus(drawing, story)), "data_fault": story.fault_id}
+    if linked:
+        return tag("a", "fault", title(story.title), *marks, href="fault?" + urlencode({"id": story.fault_id}), **focus)
+    return tag("g", "fault", *marks)
+
+
+def fault_picture(drawing: Drawing, story: Story) -> Markup:
+    """The fault's surroundings, with the direction that each device saw."""
+    box = _focus(drawing, story)
+    layers = [drawing.within(box), *_arrows(drawing, story), fault_marks(drawing, story)]
+    return tag("svg", "diagram", *layers, viewBox=str(box), role="img", aria_label=story.title)
+
+
+def _focus(drawing: Drawing, story: Story) -> Box:
+    points = [point for candidate, _ in _places(drawing, story) for point in _outline(drawing, candidate)]
+    points = points or [drawing.layout.centre(each.bus) for each in story.pickups[:12] if each.bus in drawing.grid.bus]
+    if not points:
+        return drawing.box
+    near = Box.around(points, 110 + 70j)
+    wanted, whole = Box.around([near.low, near.high, *_spanning(near, _PICTURE_HALF)]), drawing.box
+    size, room = wanted.high - wanted.low, whole.high - whole.low
+    # Slid back over the grid, where the fault lies at its edge.
+    width, height = min(size.real, room.real), min(size.imag, room.imag)
+    left = min(max(wanted.low.real, whole.low.real), whole.high.real - width)
+    top = min(max(wanted.low.imag, whole.low.imag), whole.high.imag - height)
+    return Box.around([complex(left, top), complex(left + width, top + height), near.low, near.high])
+
+
+def _spanning(box: Box, half: complex) -> tuple[complex, complex]:
+    middle = (box.low + box.high) / 2
+    return middle - half, middle + half
+
+
+def _places(drawing: Drawing, story: Story) -> Iterator[tuple[Candidate, complex]]:
+    location, paths = story.location, drawing.layout.paths
+    if location is None:
+        return
+    candidates = location.candidates[:_MAX_CANDIDATES]
+    if location.line is not None and location.distance is not None:
+        candidates = [LineCandidate(line=location.line, distance=location.distance, probability=1)]
+    for candidate in candidates:
+        if isinstance(candidate, BusCandidate):
+            if candidate.bus in drawing.grid.bus:
+                yield candidate, drawing.layout.centre(candidate.bus)
+        elif isinstance(candidate, LineCandidate):
+            if candidate.line in paths:
+                yield candidate, paths[candidate.line].at(candidate.distance)
+        elif candidate.transformer in paths:
+            yield candidate, paths[candidate.transformer].longest_run[0]
+
+
+def _outline(drawing: Drawing, candidate: Candidate) -> tuple[complex, ...]:
+    if isinstance(candidate, BusCandidate):
+        return drawing.layout.bars[candidate.bus]
+    return drawing.layout.paths[
+        candidate.line if isinstance(candidate, LineCandidate) else candidate.transformer
+    ].points
+
+
+def _flag(drawing: Drawing, location: Location, candidate: Candidate, at: complex) -> Markup:
+    """It stands off the line, so that it hides neither the interval nor a breaker."""
+    is_sure = location.line is not None or (len(location.candidates) == 1 and not isinstance(candidate, LineCandidate))
+    if location.line is not None and location.distance_km is not None:
+        words = f"{location.line} at {location.distance_km:.2f} km"
+    else:
+        words = place_of(candidate) + ("" if is_sure else f"? {100 * candidate.probability:.0f} %")
+    rank = location.candidates.index(candidate) if candidate in location.candidates else 0
+    outline = Box.around(_outline(drawing, candidate))
+    to_left = at.real < (outline.low + outline.high).real / 2
+    side = (-1 if to_left else 1) * (-1) ** (rank // 2)
+    head = complex(34 * side, -(30 + 26 * (rank // 4)) * (-1) ** rank)
+    symbol = tag("path", "bolt", d=_BOLT, transform=moved(head)) if is_sure else text("glyph", head + 5j, "?")
+    plate = _plate("note danger", head + side * (_half_width(words) + 9), words)
+    stem = tag("path", "stem", d=polyline([0j, head]))
+    return _pin(at, stem, circle("spot", 0j, 3), plate, circle("head", head, 13), symbol)
+
+
+def _trips(drawing: Drawing, story: Story) -> Iterator[Markup]:
+    for trip in story.trips:
+        for breaker in trip.breakers:
+            if end := drawing.outward((breaker.bus, breaker.branch)):
+                words = title(f"Stage {trip.stage} trip of {breaker.branch} at bus {breaker.bus}")
+                shapes = [rectangle("breaker", -6.5 - 6.5j, 13 + 13j), text("glyph small", 4j, str(trip.stage))]
+                yield tag("g", "detail", words, *shapes, transform=moved(end[0] + METERED_PX * end[1]))
+
+
+def _arrows(drawing: Drawing, story: Story) -> Iterator[Markup]:
+    for pickup in story.pickups:
+        for branch, direction in pickup.directions.items():
+            if direction != "none" and (end := drawing.outward((pickup.bus, branch))):
+                middle, way = end[0] + (METERED_PX + 12) * end[1], end[1] * (1 if direction == "forward" else -1)
+                corners = [middle + 6 * way, middle + (-5 + 6j) * way, middle + (-5 - 6j) * way]
+                yield tag("path", "arrow", title(f"{pickup.device}: {branch} {direction}"), d=polyline(corners) + "z")
+
+
+def _pin(at: complex, *shapes: str) -> Markup:
+    """It keeps its size on the screen, however far the view is zoomed out."""
+    return tag("g", "", tag("g", "pin", *shapes), transform=moved(at))
+
+
+def _half_width(words: str) -> float:
+    return 4.1 * len(words) + 9
+
+
+def _plate(style: str, middle: complex, words: str) -> Markup:
+    half = _half_width(words) + 11j
+    return tag("g", style, rectangle("", middle - half, 2 * half), text("", middle + 4.5j, words))

@@ -1,0 +1,82 @@
+"""Events as the rows of a table, and as CSV."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+
+from wabp.errors import InputError, some_names
+from wabp.events import Alarm, Event, Pickup, Trip
+from wabp.recordings.export import _cell as text_cell
+from wabp.summary import summary
+from wabp.timestamps import from_iso
+
+_LEADING_COLUMNS = ["time", "type", "fault_id", "device", "input", "zone", "line", "distance", "distance_km"]
+_OTHER_COLUMNS = ["fault_type", "resistance_ohm", "method", "stage", "duration_ms", "reason", "active", "id"]
+CSV_COLUMNS = [*_LEADING_COLUMNS, "interval_low", "interval_high", *_OTHER_COLUMNS, "details"]
+_ALL_TIME_NS = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Period:
+    """Both ends count."""
+
+    since_ns: int = -_ALL_TIME_NS
+    until_ns: int = _ALL_TIME_NS
+
+    @classmethod
+    def parse(cls, since: str | None, until: str | None) -> "Period":
+        period = cls(_time_ns("since", since, -_ALL_TIME_NS), _time_ns("until", until, _ALL_TIME_NS))
+        if period.since_ns > period.until_ns:
+            raise InputError(f"since: {since} is later than until, {until}")
+        return period
+
+    def holds(self, time_ns: int) -> bool:
+        return self.since_ns <= time_ns <= self.until_ns
+
+
+def _time_ns(name: str, text: str | None, default_ns: int) -> int:
+    try:
+        return min(max(from_iso(text.strip()), -_ALL_TIME_NS), _ALL_TIME_NS) if text else default_ns
+    except (ValueError, OverflowError):
+        raise InputError(f"{name}: expected a time in UTC such as 2026-07-01T10:00, not {text!r}") from None
+
+
+@dataclass(frozen=True)
+class Entry:
+    event: Event
+    kind: str
+    text: str
+    tone: str  # a style: "danger", "warning" or none
+
+    @property
+    def fault_id(self) -> str | None:
+        return getattr(self.event, "fault_id", None)
+
+
+def entries(events: Iterable[Event]) -> Iterator[Entry]:
+    """A fault's pickups of one instant share a row."""
+
+    def key(event: Event) -> object:
+        return (event.fault_id, event.time) if isinstance(event, Pickup) else id(event)
+
+    for _, group in groupby(events, key):
+        event, *others = group
+        if isinstance(event, Pickup):
+            names = (each.device for each in (event, *others) if isinstance(each, Pickup))
+            yield Entry(event, "Pickup", some_names(sorted(names, key=lambda name: (len(name), name))), "")
+        elif isinstance(event, Alarm):
+            yield Entry(event, "Alarm" if event.active else "Alarm end", event.message, "warning" * event.active)
+        else:
+            yield Entry(event, event.type.capitalize(), summary(event), "danger" * isinstance(event, Trip))
+
+
+def csv_lines(events: Iterable[Event]) -> Iterator[str]:
+    yield "\ufeff" + ",".join(CSV_COLUMNS) + "\n"  # without the mark, Excel takes UTF-8 for a code page
+    for event in events:
+        low, high = getattr(event, "interval", None) or (None, None)
+        values = dict(event) | {"interval_low": low, "interval_high": high, "details": summary(event)}
+        yield ",".join(_cell(values.get(column)) for column in CSV_COLUMNS) + "\n"
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else text_cell(value) if isinstance(value, str) else str(value).lower()

@@ -1,0 +1,41 @@
+"""The parts of a page that change. The browser asks for them again and again, and swaps those that differ."""
+
+from collections import Counter
+from itertools import islice
+
+from markupsafe import Markup
+
+from wabp.hmi.board import Board
+from wabp.hmi.diagram.drawing import Drawing
+from wabp.hmi.diagram.marks import fault_marks, health_marks
+from wabp.hmi.history import entries
+from wabp.hmi.pages import ENVIRONMENT
+
+_LISTED_FAULTS = 4
+_LISTED_EVENTS = 30
+
+
+def live_parts(board: Board, drawing: Drawing | None, page: str) -> dict[str, str]:
+    """HTML by the id of the element that holds it, and the board's state."""
+    beat, troubles, is_live = board.heartbeat, board.device_troubles, board.state == "live"
+    zones = {zone.zone: zone.state for zone in beat.zones} if beat else {}
+    alarms = list(reversed(board.alarms.values()))
+    context = {"board": board, "beat": beat, "is_live": is_live, "grid": board.setup.grid}
+    macros = vars(ENVIRONMENT.get_template("parts.html").make_module(context))
+    parts = {"state": board.state, "vitals": macros["vitals"](Counter(zones.values()), troubles)}
+    parts["notice"] = macros["notice"]()
+    if page == "overview":
+        marked = board.marked_faults()
+        parts["banner"] = macros["banner"](marked)
+        parts["alarms"] = macros["alarms"](alarms)
+        parts["faults"] = macros["faults"](board.latest_faults(_LISTED_FAULTS))
+        parts["events"] = macros["events"](islice(entries(reversed(board.events)), _LISTED_EVENTS))
+        if drawing:
+            parts["health"] = health_marks(drawing, zones, troubles) if is_live else ""
+            parts["marks"] = Markup().join(fault_marks(drawing, story, linked=True) for story in reversed(marked))
+    elif page == "status":
+        parts["standing"] = macros["standing"](alarms)
+        parts["inputs"] = macros["inputs"]()
+        parts["devices"] = macros["devices"](troubles)
+        parts["zones"] = macros["zones"](drawing.zones if drawing else {}, zones)
+    return parts

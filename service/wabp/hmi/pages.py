@@ -1,0 +1,79 @@
+"""Whole pages, from the templates. Every value is escaped there."""
+
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup
+
+from wabp.errors import some_names
+from wabp.events import Alarm, Event
+from wabp.hmi import charts
+from wabp.hmi.archive import Dossier
+from wabp.hmi.diagram.drawing import Drawings
+from wabp.hmi.diagram.marks import fault_picture
+from wabp.hmi.history import entries
+from wabp.hmi.story import place_of
+from wabp.hmi.svg import shown
+from wabp.timestamps import to_iso
+
+STATIC = Path(__file__).with_name("static")
+
+
+def _moment(time: str | int) -> str:
+    return (time if isinstance(time, str) else to_iso(time))[:23].replace("T", " ")
+
+
+def _ago(seconds: float) -> str:
+    return "just now" if seconds < 60 else f"{seconds // 60:.0f} min ago"
+
+
+def _percent(share: float, digits: int = 1) -> str:
+    return f"{100 * share:.{digits}f}\u00a0%"
+
+
+ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.PackageLoader("wabp.hmi"),
+    autoescape=True,
+    finalize=shown,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+ENVIRONMENT.filters.update(moment=_moment, ago=_ago, percent=_percent, place=place_of, some=some_names, entries=entries)
+ENVIRONMENT.globals.update(charts=charts, fault_picture=fault_picture, release=version("wabp"))
+
+
+def render(template: str, **values: object) -> str:
+    return ENVIRONMENT.get_template(template).render(values)
+
+
+def fault_page(dossier: Dossier, drawings: Drawings, is_fresh: bool, parts: Mapping[str, str]) -> str:
+    return render("fault.html", dossier=dossier, drawings=drawings, is_fresh=is_fresh, parts=parts)
+
+
+def history_page(
+    events: Sequence[Event], most: int, is_stored: bool, period: Mapping[str, str], parts: Mapping[str, str]
+) -> str:
+    """If there are more than `most` events, the page links to the older ones."""
+    older = None
+    if len(events) > most:
+        events, older_ns = events[-most:], events[-most - 1].time_ns
+        older = to_iso(min(older_ns, events[-1].time_ns - 1000))  # always a step back, even within one crowded instant
+    return render("history.html", events=events[::-1], older=older, is_stored=is_stored, period=period, parts=parts)
+
+
+def report(
+    dossiers: Sequence[Dossier],
+    drawings: Drawings,
+    source: str,
+    notes: Sequence[str] = (),
+    alarms: Sequence[Alarm] = (),
+) -> str:
+    """One file that needs nothing else, and holds no script."""
+    style = Markup("".join((STATIC / f"{name}.css").read_text("utf-8") for name in ("page", "diagram", "fault")))
+    return render(
+        "report.html", dossiers=dossiers, drawings=drawings, source=source, notes=notes, alarms=alarms, style=style
+    )

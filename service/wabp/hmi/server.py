@@ -1,0 +1,192 @@
+"""The HMI's routes. All of them only read."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import TypeVar
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from wabp.errors import InputError
+from wabp.events import Event
+from wabp.hmi import pages
+from wabp.hmi.access import HEADERS, check_access
+from wabp.hmi.archive import Dossier, journal_path, stored_dossier
+from wabp.hmi.board import Board
+from wabp.hmi.diagram.drawing import Drawing, Drawings
+from wabp.hmi.history import Period, csv_lines
+from wabp.hmi.live import live_parts
+from wabp.hmi.metrics import Metrics, unready
+from wabp.hmi.story import Story
+from wabp.journal import Journal
+
+_T = TypeVar("_T")
+
+EVENTS_ON_A_PAGE = 1000
+MAX_CSV_EVENTS = 50_000
+_MAX_WAITING_PAGES = 16
+_SETTLED_S = 3.0  # after a fault's last event, by when its measurements are in
+
+log = logging.getLogger(__name__)
+
+
+def make_app(board: Board, token: str | None) -> web.Application:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        check_access(request, token)
+        try:
+            return await handler(request)
+        except web.HTTPException:
+            raise
+        except InputError as error:
+            raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
+        except Exception:
+            log.exception("%r failed", request.path)
+            raise web.HTTPInternalServerError from None
+
+    async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
+        response.headers.update(HEADERS)
+
+    site, app = _Site(board), web.Application(middlewares=[guard])
+    app.on_response_prepare.append(add_headers)
+    routes: dict[str, Handler] = {
+        "/": site.overview,
+        "/diagram": site.diagram,
+        "/status": site.status,
+        "/history": site.history,
+        "/history.csv": site.history_csv,
+        "/fault": site.fault,
+        "/report": site.report,
+        "/live": site.live,
+        "/healthz": site.health,
+        "/readyz": site.readiness,
+        "/metrics": site.metrics,
+    }
+    app.add_routes(web.get(path, handler) for path, handler in routes.items())
+    app.router.add_static("/static", pages.STATIC)
+    return app
+
+
+def _html(text: str) -> web.Response:
+    return web.Response(text=text, content_type="text/html")
+
+
+def _download(text: str, content_type: str, name: str) -> web.Response:
+    headers = {"Content-Disposition": f'attachment; filename="{name}"'}
+    return web.Response(text=text, content_type=content_type, headers=headers)
+
+
+def _period(request: web.Request) -> Period:
+    try:
+        return Period.parse(request.query.get("since"), request.query.get("until"))
+    except InputError as error:
+        raise web.HTTPBadRequest(text=f"{error}\n") from None
+
+
+class _Site:
+    """Slow pages are made in a thread, so that alarms and probes are answered meanwhile."""
+
+    def __init__(self, board: Board) -> None:
+        self._board = board
+        self._journal_path = journal_path(board.setup)
+        self._drawings = Drawings()
+        self._worker = ThreadPoolExecutor(1)
+        self._waiting = 0
+        self._drawing: Future[Drawing] = self._worker.submit(self._drawings.of, board.setup)
+
+    async def overview(self, _: web.Request) -> web.Response:
+        return _html(pages.render("overview.html", parts=self._parts("overview")))
+
+    async def diagram(self, _: web.Request) -> web.Response:
+        return _html(await self._in_turn(lambda: self._drawing.result().whole))
+
+    async def status(self, _: web.Request) -> web.Response:
+        return _html(pages.render("status.html", parts=self._parts("status")))
+
+    async def live(self, request: web.Request) -> web.Response:
+        return web.json_response(self._parts(request.query.get("page", "")))
+
+    async def history(self, request: web.Request) -> web.Response:
+        events, parts = await self._events(_period(request), EVENTS_ON_A_PAGE + 1), self._parts("")
+        keys = {key: request.query.get(key, "") for key in ("since", "until")}
+        is_stored = self._journal_path is not None
+        return _html(await self._in_turn(lambda: pages.history_page(events, EVENTS_ON_A_PAGE, is_stored, keys, parts)))
+
+    async def history_csv(self, request: web.Request) -> web.Response:
+        events = await self._events(_period(request), MAX_CSV_EVENTS + 1)
+        if len(events) > MAX_CSV_EVENTS:
+            cause = f"Over {MAX_CSV_EVENTS:,} events: choose a shorter period, or use `wabp report`.\n"
+            raise web.HTTPBadRequest(text=cause)
+        return _download(await self._in_turn(lambda: "".join(csv_lines(events))), "text/csv", "wabp-history.csv")
+
+    async def fault(self, request: web.Request) -> web.Response:
+        is_fresh = self._board.age_s(request.query.get("id", "")) < _SETTLED_S
+        dossier, parts = await self._dossier(request), self._parts("")
+        return _html(await self._in_turn(lambda: pages.fault_page(dossier, self._drawings, is_fresh, parts)))
+
+    async def report(self, request: web.Request) -> web.Response:
+        dossier = await self._dossier(request)
+        text = await self._in_turn(lambda: pages.report([dossier], self._drawings, "the service's HMI"))
+        stamp = "".join(filter(str.isdigit, dossier.story.events[0].time[:19]))
+        return _download(text, "text/html", f"wabp-fault-{stamp}.html")
+
+    async def health(self, _: web.Request) -> web.Response:
+        is_beating = self._board.state in ("live", "stale")
+        return web.Response(text="ok\n") if is_beating else web.Response(status=503, text=f"{unready(self._board)}\n")
+
+    async def readiness(self, _: web.Request) -> web.Response:
+        cause = unready(self._board)
+        return web.Response(status=503 if cause else 200, text=f"{cause or 'ready'}\n")
+
+    async def metrics(self, _: web.Request) -> web.Response:
+        body = generate_latest(Metrics(self._board))
+        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_PLAIN_0_0_4})
+
+    def _parts(self, page: str) -> dict[str, str]:
+        is_drawn = self._drawing.done() and not self._drawing.exception()
+        return live_parts(self._board, self._drawing.result() if is_drawn else None, page)
+
+    async def _events(self, period: Period, newest: int) -> list[Event]:
+        if not (path := self._journal_path):
+            return [event for event in self._board.events if period.holds(event.time_ns)][-newest:]
+
+        def read() -> list[Event]:
+            with Journal(path) as journal:
+                return list(journal.events(since_ns=period.since_ns, until_ns=period.until_ns, newest=newest))
+
+        return await self._in_turn(read)
+
+    async def _dossier(self, request: web.Request) -> Dossier:
+        board, fault_id = self._board, request.query.get("id", "")
+        heard = board.story(fault_id)
+        try:
+            stored = await self._in_turn(lambda: self._stored(fault_id))
+        except InputError:
+            if not heard:
+                raise
+            stored = None  # a failed disk must not hide a fault that has just happened
+        if stored:
+            return replace(stored, story=Story.of(fault_id, stored.story.events + (heard.events if heard else ())))
+        if not heard:
+            raise web.HTTPNotFound(text="No such fault is kept.\n")
+        return Dossier(board.setup, heard, board.traces.by_fault.get(fault_id))
+
+    def _stored(self, fault_id: str) -> Dossier | None:
+        if not self._journal_path:
+            return None
+        with Journal(self._journal_path) as journal:
+            story = Story.of(fault_id, journal.events(fault_id=fault_id))
+            return stored_dossier(journal, story) if story.events else None
+
+    async def _in_turn(self, work: Callable[[], _T]) -> _T:
+        if self._waiting >= _MAX_WAITING_PAGES:
+            raise web.HTTPServiceUnavailable(text="Too many pages are being made.\n", headers={"Retry-After": "2"})
+        self._waiting += 1
+        try:
+            return await asyncio.wrap_future(self._worker.submit(work))
+        finally:
+            self._waiting -= 1

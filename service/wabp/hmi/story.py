@@ -1,0 +1,114 @@
+"""What the events about one fault add up to."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from wabp.events import (
+    BusCandidate,
+    Candidate,
+    Cleared,
+    Event,
+    LineCandidate,
+    Location,
+    Pickup,
+    Trip,
+    ZoneSelected,
+)
+from wabp.timestamps import MILLISECOND_NS, from_iso
+
+_E = TypeVar("_E", bound=Event)
+_CANDIDATES_IN_TITLE = 3
+
+
+def place_of(candidate: Candidate) -> str:
+    if isinstance(candidate, LineCandidate):
+        return f"line {candidate.line}"
+    return f"bus {candidate.bus}" if isinstance(candidate, BusCandidate) else f"transformer {candidate.transformer}"
+
+
+@dataclass(frozen=True)
+class Story:
+    fault_id: str
+    events: tuple[Event, ...]  # never empty, in the order of publication
+
+    @classmethod
+    def of(cls, fault_id: str, events: Iterable[Event]) -> "Story":
+        """An event that comes twice counts once."""
+        return cls(fault_id, tuple({event.id: event for event in events}.values()))
+
+    def _all(self, kind: type[_E]) -> list[_E]:
+        return [event for event in self.events if isinstance(event, kind)]
+
+    def _last(self, kind: type[_E]) -> _E | None:
+        return next(reversed(self._all(kind)), None)
+
+    @property
+    def pickups(self) -> list[Pickup]:
+        return self._all(Pickup)
+
+    @property
+    def trips(self) -> list[Trip]:
+        return self._all(Trip)
+
+    @property
+    def zone(self) -> ZoneSelected | None:
+        return self._last(ZoneSelected)
+
+    @property
+    def location(self) -> Location | None:
+        return self._last(Location)
+
+    @property
+    def cleared(self) -> Cleared | None:
+        return self._last(Cleared)
+
+    @property
+    def inception_ns(self) -> int | None:
+        known = [location.inception for location in self._all(Location) if location.inception]
+        return from_iso(known[-1]) if known else None
+
+    @property
+    def start_ns(self) -> int:
+        """The zero of the timeline."""
+        return self.inception_ns or self.events[0].time_ns
+
+    @property
+    def end_ns(self) -> int:
+        return max(map(from_iso, {event.time for event in self.events}))
+
+    def after_ms(self, event: Event) -> float:
+        return (event.time_ns - self.start_ns) / MILLISECOND_NS
+
+    @property
+    def is_fault(self) -> bool:
+        """A disturbance, such as switching, may cause pickups and nothing more."""
+        return bool(self.location or self.trips)
+
+    @property
+    def title(self) -> str:
+        if not (location := self.location):
+            return "Fault" if self.trips else "Disturbance"
+        kind = f"{location.fault_type} fault" if location.fault_type else "Fault"
+        if location.line is not None:
+            return f"{kind} on line {location.line}"
+        places = [place_of(candidate) for candidate in location.candidates]
+        if len(places) == 1:
+            return (
+                f"{kind}, perhaps on {places[0]}"
+                if isinstance(location.candidates[0], LineCandidate)
+                else f"{kind} at {places[0]}"
+            )
+        more = len(places) - _CANDIDATES_IN_TITLE
+        return f"{kind} on " + " or ".join(places[:_CANDIDATES_IN_TITLE]) + f" or {more} more" * (more > 0)
+
+    @property
+    def tripping(self) -> str:
+        stage = max((trip.stage for trip in self.trips), default=0)
+        return ("No backup trip", "Backup trip", "Breaker failure trip")[stage]
+
+    @property
+    def ending(self) -> str:
+        if self.cleared:
+            return f"cleared after {self.cleared.duration_ms:.0f} ms"
+        return "not seen to clear" if self.is_fault else "no fault located"
