@@ -7,7 +7,9 @@ import numpy as np
 
 from wabp.arrays import Complexes, Floats, Mask
 from wabp.detect.reference import Frame
+from wabp.grid.network import PerUnitGrid, base_ohm
 from wabp.grid.sequence import SEQUENCES_FROM_PHASES
+from wabp.measure.metering import Metering
 from wabp.timestamps import SECOND_NS
 
 VOLTAGE_PICKUP_PU = 0.01
@@ -19,6 +21,13 @@ _REFERENCE_FRAMES = 8
 _TRACKING_S = 0.1
 # The three phases, then the negative sequence scaled to the same threshold.
 _ELEMENTS: Complexes = np.column_stack([np.eye(3), SEQUENCES_FROM_PHASES[2] / _NEGATIVE_PICKUP_SHARE])
+
+
+def pickup_thresholds(metering: Metering, whole: PerUnitGrid) -> Floats:
+    """[point], in per unit."""
+    ohm = {bus: base_ohm(whole.line_level_kv(bus)) for bus in metering.points_at}
+    reach_pu = metering.setup.config.protection.max_ground_fault_ohm / np.array([ohm[p.bus] for p in metering.points])
+    return np.where(metering.is_current, CURRENT_PICKUP_SHARE / reach_pu, VOLTAGE_PICKUP_PU)
 
 
 class DeltaDetector:

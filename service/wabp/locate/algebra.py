@@ -40,9 +40,11 @@ class Whitener:
         self._factor, failed = lapack.dpotrf(covariance, lower=True)
         ridge = 1e-12
         while failed:  # rounding can leave a wide covariance just short of positive
-            if ridge > 1:
+            if ridge > 1e6:
                 raise np.linalg.LinAlgError("the covariance is not positive")
-            padded = covariance + np.diag(ridge * (np.abs(covariance.diagonal()) + 1e-9))
+            padded = covariance + np.diag(
+                ridge * (np.abs(covariance.diagonal()) + 1e-3 * np.abs(covariance).max() + 1e-9)
+            )
             self._factor, failed = lapack.dpotrf(padded, lower=True)
             ridge *= 100
         self.half_log_det = float(np.log(self._factor.diagonal()).sum())

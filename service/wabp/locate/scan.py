@@ -57,17 +57,28 @@ class Scanner:
         if low == high:
             return self.at(kind, np.array([low]))
         scan = self.at(kind, np.linspace(low, high, _COARSE))
-        for _ in range(4):
+        for attempt in range(6):
             best = int(scan.cost.argmin())
             around = slice(max(best - 1, 0), best + 2)
+            likely = np.flatnonzero(scan.cost < scan.cost[best] + 4)
+            flanks = slice(max(likely[0] - 1, 0), likely[-1] + 2)
+            gaps = np.diff(scan.distances[flanks])
             if scan.cost[around].max() - scan.cost[best] < 1.5:
+                if gaps.max() < 0.3 * gaps.sum():
+                    break
+                widest = flanks.start + int(gaps.argmax())
+                scan = scan.joined(
+                    self.at(kind, np.linspace(scan.distances[widest], scan.distances[widest + 1], _FINE + 2)[1:-1])
+                )
+                continue
+            if gaps.sum() < 1e-6:
                 break
             middle = min(max(best, 1), len(scan.cost) - 2)
             (x0, x1, x2), (c0, c1, c2) = scan.distances[middle - 1 : middle + 2], scan.cost[middle - 1 : middle + 2]
             slope = (c1 - c0) / (x1 - x0)
             curvature = ((c2 - c1) / (x2 - x1) - slope) / (x2 - x0)
             left, right = scan.distances[around][[0, -1]]
-            if curvature > 0:
+            if curvature > 0 and attempt % 2 == 0:  # the parabola can mislead, so every other grid spans the gap
                 peak = min(max((x0 + x1) / 2 - slope / (2 * curvature), left), right)
                 half = max(5 / np.sqrt(2 * curvature), (right - left) / 40)
                 left, right = max(peak - half, low), min(peak + half, high)

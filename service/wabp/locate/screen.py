@@ -57,6 +57,7 @@ class Screen:
         self._currents = projection / (norm + _ridge(case) * np.append(np.ones_like(_DISTANCES), 1e-3))
         self._costs: Floats = self.nothing - (self._currents * projection.conj()).real.sum(0)
         loosely = gram + np.eye(2) * (1e-6 * gram.trace(axis1=2, axis2=3).real[..., None, None] + _ridge(case) * 1e-3)
+        self._gram, self._matched = gram, matched
         self._free_currents = np.linalg.solve(loosely, matched[..., None])[..., 0]
         self._free_costs = self.nothing - (self._free_currents * matched.conj()).real.sum((0, 2))
         # A line that was out, or has lost its charging current, draws at its ends what no distance explains.
@@ -71,7 +72,14 @@ class Screen:
             return np.outer(self._bus_currents[:, self._view.network.bus_index[element.id]], [1, 0])
         return np.asarray(self._free_currents[:, self._view.network.branch_index[element.id]], np.complex128)
 
-    def leads(self, margin: float = _MARGIN) -> list[Lead]:
+    def freed(self, lead: Lead) -> Complexes:
+        """A branch's end currents, each fitted freely. Where the readings cannot part them, they stay as in the lead."""
+        index = self._view.network.branch_index[lead.element.id]
+        gram, matched = self._gram[:, index], self._matched[:, index]
+        left = matched[..., None] - gram @ lead.drawn[..., None]
+        return np.asarray(lead.drawn + (np.linalg.pinv(gram, rcond=1e-4) @ left)[..., 0], np.complex128)
+
+    def leads(self, margin: float = _MARGIN, free: bool = True) -> list[Lead]:
         """The likeliest first."""
         view = self._view
         limit = self.best + margin * max(1.0, self.best / self._rows)
@@ -83,7 +91,7 @@ class Screen:
             if (element := view.branch_elements[index]) is None:
                 continue
             nearest = int(self._costs[index, :-1].argmin())
-            if self._free_costs[index] < min(limit, self._costs[index].min()):
+            if free and self._free_costs[index] < min(limit, self._costs[index].min()):
                 for switched in (False, True):
                     free = self._free_costs[index], _DISTANCES[nearest], self._free_currents[:, index]
                     leads.append(Lead(element, *free, switched))

@@ -103,4 +103,5 @@ class Tolerances:
             ratio = np.divide(port[:, 0, 1], own, out=np.zeros(3, np.complex128), where=own != 0)
             percent = branch.uncertainty_percent or stated.lines
             self._entries.append((index, near, far, own * _ROTATING * percent * _EVEN, ratio))
-            self._entries.append((index, near, far, own * _ZERO * max(percent, stated.zero_sequence) * _EVEN, ratio))
+            zero = getattr(branch, "zero_sequence_uncertainty_percent", None) or max(percent, stated.zero_sequence)
+            self._entries.append((index, near, far, own * _ZERO * zero * _EVEN, ratio))

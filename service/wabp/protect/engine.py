@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wabp.arrays import Floats
-from wabp.detect.delta import CURRENT_PICKUP_SHARE, VOLTAGE_PICKUP_PU, DeltaDetector
+from wabp.detect.delta import DeltaDetector, pickup_thresholds
 from wabp.detect.reference import Frame
 from wabp.events import Emit, ZoneHealth
-from wabp.grid.network import base_ohm
 from wabp.locate.view import Views
 from wabp.measure.metering import Metering
 from wabp.measure.snapshot import GAP_NS, Snapshot
@@ -33,11 +32,7 @@ class Engine:
         topology = Topology(metering, views.whole)
         self._context = Context(metering, emit, views, zones_of(metering), alarms, Health(metering, alarms), topology)
         self._to_per_unit = np.repeat(1 / views.bases, 6).reshape(-1, 6)
-        level_kv = {bus: views.whole.line_level_kv(bus) for bus in metering.points_at}
-        reach_pu = setup.config.protection.max_ground_fault_ohm / np.array(
-            [base_ohm(level_kv[p.bus]) for p in metering.points]
-        )
-        self._thresholds = np.where(metering.is_current, CURRENT_PICKUP_SHARE / reach_pu, VOLTAGE_PICKUP_PU)
+        self._thresholds = pickup_thresholds(metering, views.whole)
         self._time_ns: int | None = None
         self._start_afresh()
         if metering.points:

@@ -59,6 +59,9 @@ class Episode:
         for frame in since:
             self._trace.add(frame.time_ns, frame.phasors[view.rows])
         self._start_ns = since[-1].time_ns
+        stamps = [frame.time_ns for frame in (*steady, *since)]
+        self._longest_step_ns = round(1.5 * float(np.median(np.diff(stamps))))
+        self._lost_ns = 0
         self._id = derived_id("fault", self._start_ns, tag)
         self._pickups = Pickups(context, view, self._thresholds, self._id)
         self._faults: list[Fault] = []
@@ -74,6 +77,12 @@ class Episode:
 
     def add(self, frame: Frame) -> None:
         """The trip path: only a frame that is like the one last judged trips from here."""
+        # A hole in the stamps may be a clock that stepped forward, so it gives the timers no time.
+        hole_ns = frame.time_ns - self._trace.steps[-1].time_ns - self._longest_step_ns
+        if hole_ns > 0:
+            self._lost_ns += hole_ns
+            for fault in self._faults:
+                fault.delay(hole_ns)
         step = self._trace.add(frame.time_ns, frame.phasors[self.view.rows])
         self._trip(step)
 
@@ -194,7 +203,7 @@ class Episode:
         self, fault_id: str, inception_ns: int, first_ns: int, step: Step, verdict: Verdict, confirmed: bool
     ) -> None:
         # A long window shows a fault well before it begins, and the timers must not gain that time.
-        start_ns = max(first_ns, inception_ns - self._trace.cycle_ns)
+        start_ns = max(first_ns, inception_ns - self._trace.cycle_ns) + self._lost_ns
         self._faults.append(Fault(self._context, fault_id, inception_ns, start_ns, verdict))
         self._context.alarms.end(step.time_ns, "unexplained", fault_id=self._id)
         self._locate(self._faults[-1], step, verdict, confirmed)

@@ -82,6 +82,10 @@ class Fault:
             self._publish(time_ns, sorted(narrowed, key=lambda suspect: -suspect.probability))
             self.courses = [by_element[suspect.element] for suspect in self.listed]
 
+    def delay(self, by_ns: int) -> None:
+        if self.due_ns is not None:
+            self.due_ns += by_ns
+
     def lose_track(self) -> None:
         """A frame fitted no state of the fault."""
         self.burning, self.courses, self._feeding = False, [], []

@@ -13,6 +13,7 @@ from wabp.timestamps import MILLISECOND_NS
 HOLD_NS = 120 * MILLISECOND_NS  # a device that is silent for longer is down
 _SILENT_FRAMES = 3
 _FROZEN_FRAMES = 4
+_STILL = 1e-5  # a smaller relative change is rounding
 _STATUS_REASONS = {Status.ABSENT: "device_lost", Status.FLAGGED: "flagged_data", Status.UNSYNCHRONISED: "bad_clock"}
 _MESSAGES = {
     "device_lost": "gives no data",
@@ -69,9 +70,10 @@ class Health:
             return self._held_out if self.quarantined else None
 
         good = (snapshot.status == Status.GOOD) & self._has_points
+        moving = good & (np.abs(probe - self._last_probe) > _STILL * np.abs(probe))
         self._last_probe = np.where(good, probe, self._last_probe)
         # On a noiseless test set at the nominal frequency every device repeats itself, and none is frozen.
-        repeated &= good & (probe != 0) & (2 * repeated.sum() <= good.sum())
+        repeated &= good & (probe != 0) & (moving.sum() >= repeated.sum())
         for device in np.flatnonzero(repeated):
             rows = self._metering.points_of[device]
             repeated[device] = (
