@@ -1,0 +1,52 @@
+"""Travelling waves in COMTRADE records."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from wabp.config import Setup
+from wabp.errors import printable
+from wabp.events import Event
+from wabp.locate.waves.arrivals import Arrival, arrival_of, is_fast
+from wabp.locate.waves.reports import PhasorFaults, report, waves_among
+from wabp.measure.metering import Metering
+from wabp.recordings.comtrade_files import RecordFile, waveforms_of
+
+log = logging.getLogger(__name__)
+
+
+def recorder_metering(setup: Setup) -> Metering:
+    """Of every device, since any may record waves."""
+    devices = tuple(device.model_copy(update={"waves_only": False}) for device in setup.config.devices)
+    return Metering(replace(setup, config=setup.config.model_copy(update={"devices": devices})))
+
+
+def arrivals_in(file: RecordFile, metering: Metering) -> Iterator[Arrival]:
+    """One for each device of the record that saw a wave. Raises InputError as waveforms_of does."""
+    for waveform in filter(is_fast, waveforms_of(file, metering)):
+        if waveform.clock_error_s == math.inf:
+            log.warning("%s: not used for waves, since it says that its clock has failed", printable(file.label))
+        elif arrival := arrival_of(waveform, metering):
+            yield arrival
+        elif waveform.end_ns - waveform.start_ns < 2e9 / metering.setup.grid.frequency_hz:
+            log.warning("%s: it shows no wave front, and is too short for phasors", printable(file.label))
+
+
+class WaveRefiner:
+    """Locates each wave in the records that it was given, with the help of the phasors' events."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._metering = setup, recorder_metering(setup)
+        self._arrivals: list[Arrival] = []
+
+    def take(self, file: RecordFile) -> None:
+        self._arrivals += arrivals_in(file, self._metering)
+
+    def refine(self, events: Sequence[Event]) -> Iterable[Event]:
+        faults = PhasorFaults()
+        for event in events:
+            faults.take(event)
+        for wave in waves_among(self._arrivals):
+            if location := report(self._setup, wave, faults.at(wave[0].time_ns)):
+                yield location
