@@ -6,7 +6,7 @@ from itertools import groupby
 
 from wabp.errors import InputError, some_names
 from wabp.events import Alarm, Event, Pickup, Trip
-from wabp.recordings.export import _cell as text_cell
+from wabp.recordings.export import text_cell
 from wabp.summary import summary
 from wabp.timestamps import from_iso
 
