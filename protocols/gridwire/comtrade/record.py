@@ -33,10 +33,7 @@ class Record:
         channel, stored = self.header.analog[index], self._rows.analog[part, index]
         with np.errstate(invalid="ignore"):  # a signalling NaN
             values = stored.astype(np.float64)
-        if stored.dtype.kind == "i":
-            missing = values == np.iinfo(stored.dtype).min
-        else:
-            missing = ~(np.abs(values) < 3.4e38)
+        missing = values == np.iinfo(stored.dtype).min if stored.dtype.kind == "i" else ~(np.abs(values) < 3.4e38)
         if self.header.data_format == "ASCII":
             missing |= np.isin(values, [mark for mark in (99_999, 999_999) if channel.largest <= mark])
         values[missing] = np.nan
@@ -49,7 +46,7 @@ class Record:
         if self.header.data_format == "ASCII":
             column = self._rows.digital[part, index]
             return np.where((column == 0) | (column == 1), column, -1).astype(np.int8)
-        return ((self._rows.digital[part, index // 16] >> index % 16) & 1).astype(np.int8)
+        return np.asarray((self._rows.digital[part, index // 16] >> index % 16) & 1, np.int8)
 
     def _declared(self, rows: Rows) -> Rows:
         """Drops what only pads the file, and says where its length differs from the declared one."""

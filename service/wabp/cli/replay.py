@@ -16,7 +16,7 @@ from wabp.inputs.replay_frames import frame_players
 from wabp.inputs.replay_pdc import Pdc
 from wabp.logs import log_warnings, printable
 from wabp.loop import run_until_stopped
-from wabp.recordings.base import Recordings
+from wabp.recordings.base import PmuStream
 from wabp.recordings.iec61850 import ProcessBusRecordings
 from wabp.recordings.recognise import open_recordings
 
@@ -74,6 +74,7 @@ def _udp(text: str) -> Endpoint:
 @click.option("--speed", type=click.FloatRange(0.01, 10_000), default=1.0, help="Times real time.")
 @click.option("--loop", is_flag=True, help="Play again and again.")
 @click.option("--now", is_flag=True, help="Move the stamps to the present, by whole seconds. Otherwise they are kept.")
+@click.option("--synchronised", is_flag=True, help="Vouch for the clocks of COMTRADE records not marked as locked.")
 def command(
     recordings: tuple[Path, ...],
     bind: Endpoint,
@@ -86,11 +87,13 @@ def command(
     speed: float,
     loop: bool,
     now: bool,
+    synchronised: bool,
 ) -> None:
     """Play recordings as a PDC or a merging unit would. A PDC starts when a client turns data on."""
     log_warnings()
     kinds = open_recordings(recordings)
-    players = _pdcs(kinds, bind, spontaneous, multicast_from)
+    streams = [stream for kind in kinds for stream in kind.pmu_streams(synchronised)]
+    players = _pdcs(streams, bind, spontaneous, multicast_from)
     captures = [kind for kind in kinds if isinstance(kind, ProcessBusRecordings)]
     for player in (player for kind in captures for player in frame_players(kind, interface, sv_to, goose_to, unmarked)):
         players.append(player)
@@ -106,9 +109,8 @@ def command(
 
 
 def _pdcs(
-    kinds: Sequence[Recordings], bind: Endpoint, spontaneous: Endpoint | None, multicast_from: IPv4Address | None
+    streams: Sequence[PmuStream], bind: Endpoint, spontaneous: Endpoint | None, multicast_from: IPv4Address | None
 ) -> list[Player]:
-    streams = [stream for kind in kinds for stream in kind.pmu_streams()]
     if spontaneous:
         return [Pdc(stream, None, spontaneous, multicast_from) for stream in streams]
     if bind.port + len(streams) > 2**16:

@@ -45,3 +45,15 @@ class Waveform:
 
     def shifted(self, by_ns: int) -> "Waveform":
         return replace(self, times_ns=self.times_ns + by_ns)
+
+    def averaged(self, over_ns: int) -> "Waveform":
+        """With each run of samples replaced by its mean, if two or more fit into that time throughout."""
+        count = int((over_ns + 1) // np.percentile(np.diff(self.times_ns), 99.9))
+        if count < 2:
+            return self
+        whole = len(self.times_ns) // count * count
+        offsets_ns = (self.times_ns[:whole] - self.start_ns).reshape(-1, count).mean(axis=1)
+        samples = self.samples[..., :whole].reshape(*self.samples.shape[:-1], -1, count).mean(axis=-1)
+        closed = None if self.closed is None else self.closed[:, count // 2 : whole : count]
+        times_ns = np.rint(offsets_ns).astype(np.int64) + self.start_ns
+        return replace(self, times_ns=times_ns, samples=samples, closed=closed)

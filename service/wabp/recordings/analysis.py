@@ -32,8 +32,11 @@ def analyze(
     contributions = [recordings.contribute(metering, advance) for recordings in open_recordings(paths)]
     sources = [source for contribution in contributions for source in contribution.sources]
     refiners = [refiner for contribution in contributions for refiner in contribution.refiners]
+    relabels = [contribution.relabel for contribution in contributions if contribution.relabel]
     history: list[Event] = []
     for event in _events(metering, sources, on_snapshot) if sources else ():
+        for relabel in relabels:
+            event = relabel(event)
         if refiners:
             history.append(event)
         yield event

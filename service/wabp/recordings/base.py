@@ -36,6 +36,7 @@ class Contribution:
 
     sources: list[Source] = field(default_factory=list)
     refiners: list[Refiner] = field(default_factory=list)
+    relabel: Callable[[Event], Event] | None = None  # for each of the engine's events, where the sources renamed phases
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class Recordings(ABC):
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.paths = paths
+        self.others: Sequence[Recordings] = ()  # the other kinds that were given with these
 
     @staticmethod
     @abstractmethod
@@ -73,6 +75,6 @@ class Recordings(ABC):
     @abstractmethod
     def rows(self) -> Iterator[Rows]: ...
 
-    def pmu_streams(self) -> list[PmuStream]:
-        """What `replay` serves as a PDC."""
+    def pmu_streams(self, synchronised: bool = False) -> list[PmuStream]:
+        """What `replay` serves as a PDC. synchronised vouches for clocks of which the files say nothing good."""
         return []

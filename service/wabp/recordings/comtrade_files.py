@@ -96,10 +96,27 @@ def clock_offset_ns(file: RecordFile, device: Device) -> int:
     return round(device.clock_offset_s * SECOND_NS) if stated else file.record.header.time_code_ns
 
 
-def _waveform(file: RecordFile, metering: Metering, index: int) -> Waveform:
-    record, header, device = file.record, file.record.header, metering.devices[index]
+def start_ns(file: RecordFile) -> int:
+    """Of the first sample, on the recorder's own clock."""
+    header = file.record.header
     if header.start_ns is None:
         raise InputError(f"{file.label}: it cannot be placed in time, since it is dated {header.start_text!r}")
+    return header.start_ns
+
+
+def deskewed(record: comtrade.Record, index: int) -> Floats:
+    """A channel's values at the times of the rows."""
+    values, skew_ns = record.analog(index), record.header.analog[index].skew_ns
+    present = np.isfinite(values)
+    if skew_ns and present.sum() > 3 and (np.diff(record.offsets_ns) > 0).all():
+        values = CubicSpline(record.offsets_ns[present] + skew_ns, values[present])(record.offsets_ns)
+        values[~present] = np.nan
+    return values
+
+
+def _waveform(file: RecordFile, metering: Metering, index: int) -> Waveform:
+    record, header, device = file.record, file.record.header, metering.devices[index]
+    times_ns = record.offsets_ns + (start_ns(file) - clock_offset_ns(file, device))
     names = [channel.name for channel in header.analog]
     rows = list(metering.points_of[index])
     # A recorder may write a file for each line, so a point may be wholly absent. Half of one is a mistake.
@@ -113,7 +130,6 @@ def _waveform(file: RecordFile, metering: Metering, index: int) -> Waveform:
             phase[:] = point.sign * sum(_analog(file, name, point, metering.label(row)) for name in summed)
     contacts = [metering.contacts[row].channel for row in metering.contacts_of[index]]
     closed = [record.digital(_channel(file, header.digital, name, f"a breaker of {device.name}")) for name in contacts]
-    times_ns = record.offsets_ns + (header.start_ns - clock_offset_ns(file, device))
     states = np.array(closed) if closed else None
     return Waveform(file.label, index, np.array(rows, np.intp), times_ns, samples, states, header.clock_error_s)
 
@@ -137,9 +153,4 @@ def _analog(file: RecordFile, name: str, point: Point, user: str) -> Floats:
     channel = record.header.analog[index]
     if channel.unit == ("V" if point.branch else "A"):
         raise InputError(f"{file.label}: channel '{name}' is in {channel.unit}, but the config has it as {user}")
-    values = record.analog(index)
-    present = np.isfinite(values)
-    if channel.skew_ns and present.sum() > 3 and (np.diff(record.offsets_ns) > 0).all():
-        values = CubicSpline(record.offsets_ns[present] + channel.skew_ns, values[present])(record.offsets_ns)
-        values[~present] = np.nan
-    return values
+    return deskewed(record, index)

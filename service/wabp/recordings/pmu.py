@@ -46,7 +46,7 @@ class PmuRecordings(Recordings):
             yield from (rows for batch in batches.values() for rows in _rows(batch))
             file.report()
 
-    def pmu_streams(self) -> list[PmuStream]:
+    def pmu_streams(self, synchronised: bool = False) -> list[PmuStream]:
         streams: list[PmuStream] = []
         for path in self.paths:
             file = FrameFile(path)
@@ -69,9 +69,6 @@ def _deliveries(file: FrameFile, metering: Metering) -> Iterator[Delivery]:
             raise file.malformed(frame, error) from None
         yield from items
         items.clear()
-    for reader in readers.values():
-        reader.end()
-    yield from items
     file.report()
     if dropped := sum(stream.dropped for stream in file.streams.values()):
         yield Notice("frames_undescribed", True, f"{name}: {dropped:,} data frame(s) fit no configuration", input=name)

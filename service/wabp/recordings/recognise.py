@@ -13,6 +13,7 @@ _KINDS = [
     ("journal", "JournalRecordings"),
     ("pmu", "PmuRecordings"),
     ("iec61850", "ProcessBusRecordings"),
+    ("comtrade", "ComtradeRecordings"),
 ]
 
 
@@ -26,7 +27,10 @@ def open_recordings(paths: Iterable[Path | str]) -> list[Recordings]:
             raise InputError(f"{path}: holds none of: " + "; ".join(kind.description for kind in files))
         for kind in kinds:
             files[kind].append(path)
-    return [kind(paths) for kind, paths in files.items() if paths]
+    opened = [kind(paths) for kind, paths in files.items() if paths]
+    for recordings in opened:
+        recordings.others = [other for other in opened if other is not recordings]
+    return opened
 
 
 def _kinds() -> Iterator[type[Recordings]]:

@@ -3,8 +3,6 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
 from gridwire import comtrade
 from gridwire.errors import EncodeError
 from wabp.config import Device
@@ -12,6 +10,7 @@ from wabp.errors import InputError
 from wabp.measure.metering import Metering
 from wabp.measure.waveform import Waveform
 from wabp.recordings.comtrade_files import matches
+from wabp.simulate.channels import unsummed
 from wabp.simulate.simulator import Simulation
 from wabp.timestamps import SECOND_NS
 
@@ -26,10 +25,10 @@ def write(run: Simulation, folder: Path, rate_hz: float | None = None) -> list[P
     return [path for waveform in waveforms for path in write_waveform(waveform, run.metering, folder)]
 
 
-def write_waveform(waveform: Waveform, metering: Metering, folder: Path) -> list[Path]:
-    """The CFG and the DAT of evenly spaced samples, named so that the device's config finds them."""
+def write_waveform(waveform: Waveform, metering: Metering, folder: Path, stem: str | None = None) -> list[Path]:
+    """The CFG and the DAT of evenly spaced samples, by default named so that the device's config finds them."""
     device = metering.devices[waveform.device]
-    path = _cfg_path(device, folder)
+    path = folder / f"{stem}.cfg" if stem else _cfg_path(device, folder)
     contacts = [metering.contacts[row].channel for row in metering.contacts_of[waveform.device]]
     try:
         contents = comtrade.encode(
@@ -53,7 +52,8 @@ def write_waveform(waveform: Waveform, metering: Metering, folder: Path) -> list
 def _nominal_rate_hz(waveform: Waveform) -> float:
     """The whole rate that the rounding of the stamps hides, if there is one."""
     whole = round(waveform.rate_hz)
-    return whole if abs(whole / waveform.rate_hz - 1) * (waveform.end_ns - waveform.start_ns) < 2 else waveform.rate_hz
+    slip_ns = abs(whole / waveform.rate_hz - 1) * (waveform.end_ns - waveform.start_ns)
+    return whole if slip_ns < 2 else waveform.rate_hz
 
 
 def _cfg_path(device: Device, folder: Path) -> Path:
@@ -71,14 +71,9 @@ def _signals(waveform: Waveform, metering: Metering) -> list[comtrade.Signal]:
     for row, point in zip(waveform.points, points, strict=True):
         if len(point.channels) != 3:
             raise InputError(f"a record holds samples, so {metering.label(row)} needs all three phases")
-    channels = {
-        name: ("A" if point.branch else "V", phase)
-        for point in points
-        for phase, summed in zip("ABC", point.channels, strict=True)
-        for name in summed
-    }
-    # The config gives sums of channels, which may share a CT. Take the smallest values that have those sums.
-    summing = [[point.sign * (name in summed) for name in channels] for point in points for summed in point.channels]
-    values = np.linalg.pinv(summing).round(12) @ waveform.samples.reshape(len(summing), -1)
-    named = zip(channels.items(), values, strict=True)
-    return [comtrade.Signal(name, unit, samples, phase) for (name, (unit, phase)), samples in named]
+    channels, unsumming = unsummed(points)
+    values = unsumming @ waveform.samples.reshape(3 * len(points), -1)
+    return [
+        comtrade.Signal(name, "A" if channel.point.branch else "V", samples, "ABC"[channel.phase])
+        for (name, channel), samples in zip(channels.items(), values, strict=True)
+    ]

@@ -1,0 +1,55 @@
+"""One phasor from a short stretch of samples, free of the decaying offset."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wabp.arrays import Complexes, Floats
+from wabp.timestamps import SECOND_NS
+
+_DECAY_TIMES_S = (0.005, 0.008, 0.013, 0.02, 0.03, 0.045, 0.07, 0.12, 0.3)
+_NEIGHBOURS = np.array([0.5, 1.5, 2, 3])  # multiples of the frequency at which the leftover is measured
+_MIN_SAMPLES = 5
+_MAX_HOLE_SHARE = 0.3
+
+
+class Fitted(NamedTuple):
+    phasors: Complexes  # rms
+    scatter: Floats  # the rms size of what is left at the neighbouring frequencies
+
+
+def fit_phasors(
+    times_ns: NDArray[np.int64], samples: Floats, span_ns: tuple[int, int], at_ns: int, hertz: float, decaying: bool
+) -> Fitted | None:
+    """Least squares for [..., sample] within the span, with angles as of at_ns. None if too much of it is missing.
+
+    All channels share one decay time, so one linear filter acts on them all and the line's equations still hold.
+    """
+    part = slice(*np.searchsorted(times_ns, span_ns))
+    values = samples[..., part].reshape(int(np.prod(samples.shape[:-1])), -1)
+    present = np.isfinite(values).all(axis=0)
+    values, times_ns = values[:, present].T, times_ns[part][present]
+    shares = (times_ns - span_ns[0]) / max(span_ns[1] - span_ns[0], 1)
+    if len(shares) < _MIN_SAMPLES or np.diff(shares, prepend=0, append=1).max() > _MAX_HOLE_SHARE:
+        return None
+    # The taper keeps the transients of inception and interruption out.
+    weights = np.sin(np.pi * (0.02 + 0.96 * shares)) * np.gradient(shares)
+    weights /= weights.sum()
+    radians = 2 * np.pi * hertz * (times_ns - at_ns) / SECOND_NS
+    steady = [np.sqrt(2) * np.cos(radians), -np.sqrt(2) * np.sin(radians), np.ones(len(radians))]
+    since_s = (times_ns - times_ns[0]) / SECOND_NS
+    bases = [[*steady, np.exp(-since_s / decay_s)] for decay_s in _DECAY_TIMES_S] if decaying else [steady]
+    fits = [_solve(np.column_stack(basis), values, weights) for basis in bases]
+    sizes = np.abs(values).reshape(len(values), -1, samples.shape[-2]).max(axis=(0, 2)).repeat(samples.shape[-2])
+    factors, left = min(fits, key=lambda fit: float((weights @ (fit[1] / (sizes + 1e-9)) ** 2).sum()))
+    neighbours = _NEIGHBOURS[2 * _NEIGHBOURS * np.diff(radians).mean() < 2 * np.pi]
+    nearby = np.sqrt(2) * (np.exp(-1j * np.outer(neighbours, radians)) * weights) @ left
+    scatter = np.sqrt((np.abs(nearby) ** 2).mean(axis=0))
+    return Fitted((factors[0] + 1j * factors[1]).reshape(samples.shape[:-1]), scatter.reshape(samples.shape[:-1]))
+
+
+def _solve(basis: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    roots = np.sqrt(weights)[:, None]
+    factors = np.asarray(np.linalg.lstsq(basis * roots, values * roots)[0], np.float64)
+    return factors, values - basis @ factors

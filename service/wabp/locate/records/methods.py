@@ -1,0 +1,83 @@
+"""The distance from the phasors of both ends, and from those of one."""
+
+import numpy as np
+
+from wabp.arrays import Floats
+from wabp.events import FaultType
+from wabp.locate.records.errors import Estimate, Nudges, estimate
+from wabp.locate.records.line import LineModel
+from wabp.locate.records.loops import faulted_phases, loop_weights
+from wabp.locate.records.terminal import States
+
+_FREE_ANGLE_RAD = 0.1  # the ends are aligned beforehand, so this leaves the angle to the data
+_LOCKED_ANGLE_RAD = 0.005
+_INFEED_ANGLE_RAD = 0.05, 0.07  # between this end's share and the whole fault current: at the near end, and its growth
+_FARTHEST_ONE_ENDED = 2.0
+
+
+def two_ended(
+    model: LineModel,
+    states: States,
+    kind: FaultType,
+    stated: dict[str, float],
+    *,
+    nominal_volts: float,
+    synchronised: bool,
+    healthy_before: bool,
+    drift_rad: float,
+) -> Estimate:
+    """From from_bus. Both ends must give the same voltage at the fault, which takes only active power on its phases.
+
+    Before the fault they must agree everywhere, which measures their clocks and instruments against each other.
+    """
+    weights = loop_weights(kind)
+    sound = [phase for phase in range(3) if phase not in faulted_phases(kind)]
+    (volts, near), (_, far) = (model.carry(states.phasors[end, 0], end, 0.5) for end in (0, 1))
+    # Reactors, taps and wrong capacitance leave a standing difference between the ends.
+    standing_siemens = abs(((near + far) / volts).mean()) if healthy_before else 0.0
+
+    def residuals(nudges: Nudges, distances: Floats) -> Floats:
+        line = nudges.line(model, standing_siemens)
+        ends = [nudges.measured(States(*(part[end] for part in states)), nominal_volts) for end in (0, 1)]
+        angle = nudges.real("given", 1) * (_LOCKED_ANGLE_RAD if synchronised else _FREE_ANGLE_RAD)
+        angle = angle + nudges.real("given", 1) * [drift_rad, 0]
+        near_volts, near_amperes = nudges.carry(line, ends[0], 0, distances)
+        far_volts, far_amperes = nudges.carry(line, ends[1] * np.exp(1j * angle)[..., None, None], 1, 1 - distances)
+        apart, drawn = near_volts - far_volts, near_amperes + far_amperes
+        drawn = drawn + nudges.complex("standing", 1, 3) * model.shunt_siemens[1] * (near_volts + far_volts) / 2
+        loop_amperes = drawn[:, :, 1] @ weights
+        leaks = drawn[:, :, 1, sound] + np.abs(loop_amperes)[..., None] * nudges.complex("leak", len(sound))
+        parts = [apart[:, :, 1], leaks, *([apart[:, :, 0], drawn[:, :, 0]] if healthy_before else [])]
+        across = (near_volts + far_volts)[:, :, 1] @ weights / 2
+        reactive = (across * np.exp(-1j * (np.angle(loop_amperes) + nudges.real("fault angle")))).imag
+        joined = np.concatenate(parts, axis=-1)
+        return np.concatenate([joined.real, joined.imag, reactive[..., None]], axis=-1)
+
+    return estimate(residuals, stated)
+
+
+def one_ended(
+    model: LineModel,
+    end: int,
+    states: States,
+    kind: FaultType,
+    stated: dict[str, float],
+    *,
+    nominal_volts: float,
+    far_open: bool,
+) -> Estimate:
+    """From this end. The voltage at the fault is in phase with the change of current there (Takagi's method).
+
+    The zero sequence is left out of that current, since the two ends share it least predictably.
+    """
+    weights = loop_weights(kind)
+    aerial = weights if far_open else weights - weights.mean()
+
+    def residuals(nudges: Nudges, distances: Floats) -> Floats:
+        volts, amperes = nudges.carry(nudges.line(model), nudges.measured(states, nominal_volts), end, distances)
+        infeed_rad = 0.01 if far_open else _INFEED_ANGLE_RAD[0] + _INFEED_ANGLE_RAD[1] * np.minimum(distances, 1)
+        angle = np.angle((amperes[:, :, 1] - amperes[:, :, 0]) @ aerial)
+        angle = angle + nudges.real("given") * infeed_rad + nudges.real("fault angle")
+        return np.asarray((volts[:, :, 1] @ weights * np.exp(-1j * angle)).imag[..., None], np.float64)
+
+    return estimate(residuals, stated, 1 if far_open else _FARTHEST_ONE_ENDED)

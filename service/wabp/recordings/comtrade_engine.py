@@ -1,0 +1,192 @@
+"""Records as readings for the engine, through the decimator, where their clocks and wiring can be trusted."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wabp.arrays import Complexes, Floats, Indices
+from wabp.errors import some_names
+from wabp.events import Event, Location, Pickup
+from wabp.grid.sequence import to_sequences
+from wabp.locate.records.clocks import Jury, Witness, claims_sync, stream_changes_ns
+from wabp.locate.records.findings import Remark
+from wabp.locate.records.loops import with_b_and_c_swapped
+from wabp.locate.records.survey import MIN_CYCLES, MIN_SAMPLES_PER_CYCLE, Survey, phasor_part
+from wabp.measure.decimator import Decimator
+from wabp.measure.metering import Metering
+from wabp.measure.snapshot import Feed, Reading, Status
+from wabp.measure.waveform import Waveform
+from wabp.recordings.base import Recordings, Source
+from wabp.timestamps import SECOND_NS
+
+_MIN_QUIET_STAMPS = 3  # that the engine needs ahead of a disturbance
+_DEAD_STAMPS, _OPEN_STAMPS = 4, 20  # in which the engine sees a fault's end, and a failed breaker
+_MAX_SLIP = 0.08
+_STAMPS_PAST_THE_END = 8  # so that one wild stamp does not end the search of a stream
+
+
+def decimated(times_ns: NDArray[np.int64], samples: Floats, hertz: float) -> tuple[NDArray[np.int64], Complexes]:
+    """From [channel, sample], one phasor a cycle: the stamps, and [stamp, channel]."""
+    lowest_hz = max(SECOND_NS / float(np.percentile(np.diff(times_ns), 99)), 3 * hertz)
+    phasors = Decimator(hertz, lowest_hz, hertz).push(times_ns, samples.T)
+    return np.array(phasors.times_ns, np.int64), phasors.values
+
+
+class Admission:
+    def __init__(self, metering: Metering, offsets_ns: Mapping[Waveform, int], others: Sequence[Recordings]) -> None:
+        """offsets_ns has every record, with what was taken off its stamps."""
+        self._metering, self._hertz = metering, metering.setup.grid.frequency_hz
+        self.remarks: list[Remark] = []
+        self.offsets_ns = {survey: offsets_ns[each] for each in offsets_ns if (survey := self._survey(each))}
+        records = {survey: self._witness(survey) for survey in self.offsets_ns}
+        streams = self._streams(others, list(records.values())) if records else None
+        # Streams are not turned, so beside them a record that turns the other way is wired differently.
+        self._turned = not streams and 2 * sum(survey.turns_acb for survey in records) > len(records)
+        for survey, witness in records.items():
+            witness.doubt = self._doubt(survey, witness)
+        admitted = Jury(metering).judge([*records.values(), *([streams] if streams else [])])
+        self._admitted = {survey: witness for survey, witness in records.items() if witness in admitted}
+        _blank_dead_lines(self._admitted)
+        self.admitted_surveys = list(self._admitted)
+        self._company = [*admitted, *([streams] if streams else [])]
+        if streams or len({survey.device.name for survey in records}) > 1:
+            self._note_doubts(records)
+
+    def sources(self) -> list[Source]:
+        return [self._readings(survey, witness) for survey, witness in self._admitted.items()]
+
+    def relabel(self, event: Event) -> Event:
+        """The engine knows only A, B, C, so its events get the records' own names back."""
+        if self._turned and isinstance(event, Pickup) and event.phases:
+            return event.model_copy(update={"phases": with_b_and_c_swapped(event.phases)})
+        if self._turned and isinstance(event, Location) and event.fault_type:
+            return event.model_copy(update={"fault_type": with_b_and_c_swapped(event.fault_type)})
+        return event
+
+    def _survey(self, waveform: Waveform) -> Survey | None:
+        name = self._metering.devices[waveform.device].name
+        if (part := phasor_part(waveform, self._hertz)) is None:
+            if len(waveform.points) and waveform.rate_hz < 300 * self._hertz:  # a faster one is for travelling waves
+                cause = f"phasors need {MIN_CYCLES} cycles, with {MIN_SAMPLES_PER_CYCLE} samples or more in each"
+                self.remarks.append(Remark(waveform.start_ns, "record_unusable", name, f"{waveform.source}: {cause}."))
+            return None
+        survey = Survey(part, self._metering)
+        if abs(survey.hertz / self._hertz - 1) > _MAX_SLIP:
+            cause = f"it runs at {survey.hertz:.0f} Hz, and the grid file says {self._hertz:g}"
+        elif survey.has_voltage and not 0.5 < survey.highest_pu < 1.6:
+            cause = f"its voltage is {survey.highest_pu:.3g} times that of bus {survey.device.bus}; check the ratio"
+        else:
+            for row in survey.contrary_points:
+                message = f"{self._metering.label(row)} turns the other way than the rest: two phases are swapped."
+                self.remarks.append(Remark(part.start_ns, "phases_differ", name, message))
+            return survey
+        self.remarks.append(Remark(part.start_ns, "record_unusable", name, f"{waveform.source}: {cause}."))
+        return None
+
+    def _witness(self, survey: Survey) -> Witness:
+        waveform = survey.waveform
+        times_ns, values = decimated(
+            waveform.times_ns, waveform.samples.reshape(-1, len(waveform.times_ns)), self._hertz
+        )
+        phasors = values.reshape(len(times_ns), len(waveform.points), 3)
+        phasors[np.isnan(phasors).any(axis=2)] = np.nan
+        changes_ns = [disturbance.inception_ns for disturbance in survey.disturbances]
+        return Witness(survey, times_ns, waveform.points, phasors, changes_ns)
+
+    def _doubt(self, survey: Survey, witness: Witness) -> str | None:
+        if claims_sync(survey) is False:
+            return "the clock was not locked"
+        if len(survey.contrary_points) or survey.turns_acb != self._turned:
+            return "the phases turn the other way than in the other data"
+        quiet = witness.phasors[witness.times_ns < survey.quiet_until_ns - survey.cycle_ns * 0.7]
+        _, positive, negative = np.abs(to_sequences(quiet[:1, 0])).T
+        if len(quiet) < _MIN_QUIET_STAMPS or (survey.has_voltage and negative[0] > 0.05 * positive[0]):
+            return "too few steady cycles come before the disturbance"
+        return None
+
+    def _note_doubts(self, records: Mapping[Survey, Witness]) -> None:
+        by_doubt: dict[str, list[Survey]] = {}
+        for survey, witness in records.items():
+            if witness.doubt:
+                by_doubt.setdefault(witness.doubt, []).append(survey)
+        for doubt, surveys in by_doubt.items():
+            names = list(dict.fromkeys(survey.device.name for survey in surveys))
+            message = f"No trip is judged from the records of {some_names(names)}: {doubt}."
+            device = names[0] if len(names) == 1 else None
+            self.remarks.append(Remark(surveys[0].quiet_until_ns, "record_withheld", device, message))
+
+    def _streams(self, others: Sequence[Recordings], records: Sequence[Witness]) -> Witness | None:
+        """What the other recordings hold during the records. None if there are no streams at all."""
+        spans = [(int(each.times_ns[0]), int(each.times_ns[-1])) for each in records if len(each.times_ns)]
+        sources = [source for kind in others for source in kind.contribute(self._metering, lambda _: None).sources]
+        if not (sources and spans):
+            return None
+        count, last_ns = len(self._metering.points), max(end_ns for _, end_ns in spans)
+        by_stamp: dict[int, Complexes] = {}
+        for source in sources:
+            readings = (item for item in source if isinstance(item, Reading) and item.feed.rate_hz)
+            for reading in _until(readings, last_ns):
+                if any(start_ns - 1000 <= reading.time_ns <= end_ns + 1000 for start_ns, end_ns in spans):
+                    phasors = by_stamp.setdefault(self._snapped(reading.time_ns), np.full((count, 3), np.nan, complex))
+                    usable = np.isfinite(reading.phasors).all(axis=1)
+                    phasors[reading.feed.points[usable]] = reading.phasors[usable]
+        times_ns = sorted(by_stamp)
+        table = np.array([by_stamp[time_ns] for time_ns in times_ns]).reshape(len(times_ns), count, 3)
+        streams = Witness(None, np.array(times_ns, np.int64), np.arange(count), table)
+        streams.changes_ns = stream_changes_ns(streams, self._metering)
+        return streams
+
+    def _snapped(self, time_ns: int) -> int:
+        """A PMU rounds its stamps; where one is meant to be the decimator's, it is made so."""
+        seconds, within_ns = divmod(time_ns, SECOND_NS)
+        exact_ns = round(round(within_ns * self._hertz / SECOND_NS) * SECOND_NS / self._hertz)
+        return seconds * SECOND_NS + exact_ns if abs(exact_ns - within_ns) < 100_000 else time_ns
+
+    def _readings(self, survey: Survey, witness: Witness) -> Iterator[Reading]:
+        waveform = survey.waveform
+        contacts = np.array(self._metering.contacts_of[waveform.device], np.intp)
+        window_ns = np.array([round(2 * SECOND_NS / self._hertz)], np.int64)
+        feed = Feed(
+            waveform.source, np.array([waveform.device], np.intp), witness.points, contacts, self._hertz, window_ns
+        )
+        closed = np.empty((0, len(waveform.times_ns)), np.int8) if waveform.closed is None else waveform.closed
+        # Where a record runs on alone there is nothing to compare, and the others would be reported as lost.
+        shared = np.zeros(len(witness.times_ns), bool)
+        for other in self._company:
+            if other.name != witness.name and len(other.times_ns):
+                shared |= (other.times_ns[0] <= witness.times_ns) & (witness.times_ns <= other.times_ns[-1])
+        for time_ns, phasors in zip(witness.times_ns[shared].tolist(), witness.phasors[shared], strict=True):
+            status = np.array([Status.ABSENT if np.isnan(phasors).all() else Status.GOOD], np.uint8)
+            states = closed[:, waveform.times_ns.searchsorted(time_ns)]
+            yield Reading(feed, time_ns, phasors, status, np.array([np.nan]), states)
+
+
+def _blank_dead_lines(records: Mapping[Survey, Witness]) -> None:
+    """A relay's VT is often on the line side of its breaker, and then shows a dead line's ringing, not the bus."""
+    idle = {survey: _idle_stamps(survey, witness) for survey, witness in records.items()}
+    for survey, witness in records.items():
+        dead = idle[survey] > _OPEN_STAMPS
+        for other, seen in records.items():
+            if other.device is not survey.device and other.device.currents.keys() & survey.device.currents.keys():
+                far_idle = np.isin(witness.times_ns, seen.times_ns[idle[other] > _DEAD_STAMPS])
+                dead |= far_idle & (idle[survey] > _DEAD_STAMPS)
+        if survey.has_voltage:
+            witness.phasors[dead, 0] = np.nan
+
+
+def _idle_stamps(survey: Survey, witness: Witness) -> Indices:
+    """[stamp]: for how many stamps all of the record's currents have been interrupted."""
+    sizes = np.abs(witness.phasors[:, int(survey.has_voltage) :]).max(axis=(1, 2), initial=0)
+    stamps = np.arange(len(sizes))
+    last = np.maximum.accumulate(np.where(sizes < survey.least_steps[-1] / 2, -1, stamps))
+    return np.where(last < 0, 0, stamps - last)
+
+
+def _until(readings: Iterator[Reading], last_ns: int) -> Iterator[Reading]:
+    late = 0
+    for reading in readings:
+        late = late + 1 if reading.time_ns > last_ns + SECOND_NS else 0
+        if late > _STAMPS_PAST_THE_END:
+            return
+        yield reading
