@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from wabp.arrays import Complexes, Floats
+from wabp.arrays import Complexes, Floats, Mask
 from wabp.events import Direction
 from wabp.grid.sequence import to_sequences
+from wabp.measure.observation import Observation
 
 _SOURCE_ANGLE = np.exp(1j * np.radians(80))
 _MIN_COSINE = 0.17  # within 10 degrees of the boundary there is no decision
@@ -45,3 +46,13 @@ def directions(voltage: Complexes, currents: Complexes, pickups: Floats) -> list
 def is_balanced(scaled_change: Complexes) -> bool:
     zero, positive, negative = np.linalg.norm(to_sequences(scaled_change), axis=0)
     return bool(max(zero, negative) < 0.1 * positive)
+
+
+def has_recovered(seen: Observation, is_current: Mask) -> bool:
+    """Whether the voltages are balanced again, and nearly back at every bus that is still live."""
+    voltages = ~is_current & np.isfinite(seen.change).all(-1)
+    before, change = seen.before[voltages], seen.change[voltages]
+    unbalance = np.abs(to_sequences(change)[:, 2]).max(initial=0)
+    levels = np.abs(before + change).min(-1)
+    sag = (np.abs(before).min(-1) - levels)[levels > 0.05].max(initial=0)
+    return bool(voltages.any() and unbalance < 0.002 + 0.01 * seen.stress_pu and sag < min(0.3 * seen.stress_pu, 0.15))

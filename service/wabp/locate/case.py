@@ -19,8 +19,21 @@ _FREEDOM = 10.0  # a free current's prior is this many times its expected size
 _IDENTITY = np.tile(np.eye(2, dtype=np.complex128), (3, 1, 1))
 
 
+def anything(size_pu: float) -> Complexes:
+    """The freedom of an element that may draw any currents of about this size."""
+    return _IDENTITY * _FREEDOM * size_pu
+
+
+def lost_flow(size_pu: float) -> Complexes:
+    """The freedom of a line that has opened: the load that it carried is gone."""
+    return _IDENTITY * size_pu * np.array([0.01, 1, 0.01])[:, None, None]
+
+
 class Case:
-    """`others` are elements that are known to be faulted or switching, and may draw anything."""
+    """`others` gives what elements that are known to be faulted or switching may draw, as for a Posterior.
+
+    `view_before` is the grid as it was switched before the disturbance, if that differs.
+    """
 
     def __init__(
         self,
@@ -28,7 +41,8 @@ class Case:
         observation: Observation,
         chosen: Mask,
         allowance: Allowance,
-        others: Mapping[Element, float] | None = None,
+        others: Mapping[Element, Complexes] | None = None,
+        view_before: View | None = None,
         state: State | None = None,
     ) -> None:
         self.view = view
@@ -36,16 +50,26 @@ class Case:
         self.chosen = chosen
         self.allowance = allowance
         self.others = others or {}
-        self.state = state or State(view, chosen, observation.before, observation.noise, allowance)
+        self.view_before = view_before or view
+        self.state = state or State(self.view_before, chosen, observation.before, observation.noise, allowance)
         self.data = self._readings()
         magnitudes = np.abs(self.data.phases)
         self.current_pu = float(magnitudes[self.data.is_current].max(initial=0.05))
         self.voltage_pu = float(magnitudes[~self.data.is_current].max(initial=0.005))
-        self.free = allowance.loose_currents(view, self.current_pu)
-        self.free |= {element: _IDENTITY * _FREEDOM * size_pu for element, size_pu in self.others.items()}
+        self.free = allowance.loose_currents(view, self.current_pu, self.voltage_pu) | dict(self.others)
 
     def with_allowance(self, allowance: Allowance, chosen: Mask | None = None) -> "Case":
-        return Case(self.view, self.observation, self.chosen if chosen is None else chosen, allowance, self.others)
+        chosen = self.chosen if chosen is None else chosen
+        return Case(self.view, self.observation, chosen, allowance, self.others, self.view_before)
+
+    def later(self, seen: Observation, others: Mapping[Element, Complexes]) -> "Case | None":
+        """Another state of the same disturbance. None if too few points are left."""
+        chosen = self.chosen & np.isfinite(seen.change).all(-1)
+        if chosen.sum() < 2:
+            return None
+        # A line that this view has out draws what it was given before.
+        others = {**others, **{element: shape for element, shape in self.others.items() if self.view.is_out(element)}}
+        return Case(self.view, seen, chosen, self.allowance, others, self.view_before, self.state)
 
     def unknowns(self, voltages: Complexes) -> Unknowns:
         """`voltages` is a first estimate of the change at every bus."""
@@ -78,6 +102,7 @@ class Case:
             change=found.terminals(element),
             cost=found.cost - 12 * np.log(sigma),
             chi2=found.chi2,
+            rows=len(self.data.vector),
             model_port=np.zeros_like(_IDENTITY) if index is None else view.network.ports[:, index],
             impedance=view.network.impedance[:, ends[:, None], ends],
             voltage_change=voltages[:, ends],
@@ -112,6 +137,8 @@ class Case:
         variance = seen.noise[:, None] + own[:, None] * np.abs(jump) ** 2
         if seen.uneven_share is not None:
             variance = variance + np.abs(seen.uneven_share[:, None] * seen.change) ** 2
+        if seen.movement is not None:
+            variance = variance + np.abs(_edge_likeness(seen, view.is_current) * np.nan_to_num(seen.movement) / 2) ** 2
         data = Readings(view, self.chosen, seen.change, variance)
         self.allowance.widen(data)
 
@@ -129,3 +156,14 @@ class Case:
         self.shared_errors: Complexes = np.concatenate([columns, 1j * columns], -1)
         data.allow(self.shared_errors)
         return data
+
+
+def _edge_likeness(seen: Observation, is_current: Mask) -> float:
+    """From 0 to 1. A DC offset moves the currents alone, and a new edge moves the voltages as much."""
+    assert seen.movement is not None
+    beyond_noise = np.nan_to_num(np.abs(seen.movement) ** 2 - 4 * seen.noise[:, None])
+    squares = np.nan_to_num(np.abs(seen.change) ** 2)
+    volts, amperes = (
+        max(beyond_noise[kind].sum(), 0) / (squares[kind].sum() + 1e-12) for kind in (~is_current, is_current)
+    )
+    return float(min(np.sqrt(volts / (amperes + 1e-12)), 1))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from wabp.arrays import Complexes
 from wabp.locate import robust
 from wabp.locate.case import Case
 from wabp.locate.compensated import with_section
@@ -18,8 +19,9 @@ from wabp.measure.observation import Observation
 def first_case(
     view: View,
     seen: Observation,
-    unsure_lines: frozenset[str] = frozenset(),
-    others: Mapping[Element, float] | None = None,
+    unsure_lines: Mapping[str, tuple[int, ...]] | None = None,
+    others: Mapping[Element, Complexes] | None = None,
+    view_before: View | None = None,
 ) -> Case | None:
     """On the points nearest to the disturbance. None if there are too few to fit anything."""
     usable = np.isfinite(seen.change).all(-1)
@@ -27,13 +29,14 @@ def first_case(
         return None
     sizes = np.where(usable, np.abs(seen.change).max(-1), 0) * np.where(view.is_current, 1e-4, 1)
     chosen = view.nearest_points(view.points[int(sizes.argmax())].bus, usable)
-    return Case(view, seen, chosen, Allowance(unsure_lines=unsure_lines), others)
+    return Case(view, seen, chosen, Allowance(unsure_lines=unsure_lines or {}), others, view_before)
 
 
-def judge(case: Case) -> Verdict:
+def judge(case: Case, tolerant: bool = True) -> Verdict:
     """Quick enough to trip on."""
+    case = robust.with_likely_outages(case)
     verdict = estimate(case)
-    if not verdict.fits or robust.load_shows_gross_errors(case):
+    if tolerant and (not verdict.fits or robust.load_shows_gross_errors(case)):
         verdict = robust.tolerate(verdict)
     return _finished(verdict)
 

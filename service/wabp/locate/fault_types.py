@@ -22,20 +22,20 @@ class Kind:
     def single_phase(self) -> bool:
         return len(self.phases) == 1
 
-    def resistances(self, voltage: Complexes, current: Complexes) -> tuple[Floats, Floats]:
-        """From [..., sequence] at the fault: the resistance to report, and the one to hold against the reach.
+    def impedances(self, voltage: Complexes, current: Complexes) -> tuple[Floats, Floats]:
+        """From [..., sequence] at the fault: the resistance to report, and the impedance to hold against the reach.
 
         Two phases to earth report the resistance of their common path, and are in reach by the one between them.
         """
         if len(self.phases) == 3:
-            each = (voltage * current.conj()).real.sum(-1) / ((np.abs(current) ** 2).sum(-1) + 1e-30)
-            return each, each
+            each = (voltage * current.conj()).sum(-1) / ((np.abs(current) ** 2).sum(-1) + 1e-30)
+            return each.real, np.abs(each)
         volts, amperes = to_phases(voltage)[..., self.phases], to_phases(current)[..., self.phases]
-        to_earth = (volts.mean(-1) / (amperes.sum(-1) + 1e-15)).real
+        to_earth = volts.mean(-1) / (amperes.sum(-1) + 1e-15)
         if self.single_phase:
-            return to_earth, to_earth
-        between = (2 * (volts[..., 0] - volts[..., 1]) / (amperes[..., 0] - amperes[..., 1] + 1e-15)).real
-        return (to_earth if self.name.endswith("G") else between), between
+            return to_earth.real, np.abs(to_earth)
+        between = 2 * (volts[..., 0] - volts[..., 1]) / (amperes[..., 0] - amperes[..., 1] + 1e-15)
+        return (to_earth if self.name.endswith("G") else between).real, np.abs(between)
 
 
 def _kind(name: FaultType, phase_currents: list[list[complex]], prior: float) -> Kind:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from wabp.arrays import Complexes
 from wabp.grid.sequence import to_phases
 from wabp.locate.case import Case
 from wabp.locate.fault_types import Kind
@@ -33,7 +34,7 @@ class Course:
     size_pu: float  # of the currents that the line draws from the model
 
 
-def follow(case: Case, suspects: Sequence[Suspect]) -> tuple[list[Course], float]:
+def follow(case: Case, suspects: Sequence[Suspect], may_evolve: bool) -> tuple[list[Course], float]:
     """Also gives the chi-squared of the best explanation."""
     screen = Screen(case, whitener_of(tolerant_covariance(case)[0]))
     examiner = Examiner(case)
@@ -42,12 +43,12 @@ def follow(case: Case, suspects: Sequence[Suspect]) -> tuple[list[Course], float
     for suspect in suspects:
         drawn = screen.free_currents(suspect.element)
         sizes.append(max(float(np.abs(drawn).max()), suspect.current_pu))
-        found += _states(examiner, suspect, drawn)
+        found += _states(examiner, suspect, drawn, may_evolve)
     weights = Weights(found, len(case.data.vector))
     return [_course(suspect, weights, size) for suspect, size in zip(suspects, sizes, strict=True)], weights.chi2
 
 
-def _states(examiner: Examiner, suspect: Suspect, drawn: np.ndarray) -> list[Fit | Benign]:
+def _states(examiner: Examiner, suspect: Suspect, drawn: Complexes, may_evolve: bool) -> list[Fit | Benign]:
     element, first = suspect.element, suspect.fit
     estimates = examiner.case.estimates(element, drawn)
     terminals = examiner.terminals(first.path, estimates, wrong=examiner.case.allowance.gains is not None)
@@ -55,17 +56,21 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: np.ndarray) -> list[Fit
     if element.kind == "line":
         faulted += ONE_END_OPEN
         sound += ONE_END_OPEN * (first.path.compensator is not None)
-        if first.kind.single_phase:
-            faulted += [Breakers((end,), first.kind.phases) for end in (0, 1)]
-            sound.append(Breakers((0, 1), first.kind.phases))
+        if len(poles := tuple(sorted(first.kind.phases))) < 3:
+            faulted += [Breakers((end,), poles) for end in (0, 1)]
+            sound.append(Breakers((0, 1), poles))
     low, high = suspect.interval
     distances = np.unique(np.linspace(low, high, 9))
-    found: list[Fit | Benign] = list(examiner.switchings(element, terminals, sound))
+    found: list[Fit | Benign] = list(examiner.switchings(element, terminals, sound, first.breakers != CLOSED))
     for state in faulted:
-        scanner = examiner.scanner(Equations(terminals, state), suspect.distance, suspect.current_pu)
-        prior = (_ONE_POLE_PRIOR if len(state.poles) == 1 else 1.0) / (high - low or 1) / first.prior * first.kind.prior
+        scanner = examiner.scanner(
+            Equations(terminals, state, first.breakers != CLOSED), suspect.distance, suspect.current_pu
+        )
+        prior = (
+            (_ONE_POLE_PRIOR if 0 < len(state.poles) < 3 else 1.0) / (high - low or 1) / first.prior * first.kind.prior
+        )
         for kind in dict.fromkeys([first.kind, *scanner.kinds[:2]]):
-            if kind is first.kind or set(kind.phases) >= set(first.kind.phases):
+            if kind is first.kind or (may_evolve and set(kind.phases) >= set(first.kind.phases)):
                 share = (1 if kind is first.kind else _CHANGED_TYPE_PRIOR) / kind.prior
                 found.append(examiner.fit(element, scanner, kind, scanner.at(kind, distances), prior * share))
     return found

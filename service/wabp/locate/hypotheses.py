@@ -1,5 +1,6 @@
 """What may have happened on one element, each possibility with its evidence."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,7 @@ from wabp.locate.view import Element
 PRIORS = {"line": 1.0, "bus": 0.01, "transformer": 0.003}  # how often each fails, for one line's fault
 WRONG_CONSTANTS = np.array([0.12, 0.2, 0.1, 0.0, 0.0])  # the rms error of a line that was entered wrongly
 WRONG_CONSTANTS_PRIOR = 0.3
+_OPEN_END_PRIOR = 0.003  # that an end is open, when nothing has said so
 _OPEN_POLES = [Breakers((0, 1), (pole,)) for pole in ALL_POLES]
 ONE_END_OPEN = [Breakers((end,), ALL_POLES) for end in (0, 1)]
 
@@ -52,15 +54,15 @@ class Fit:
         return int(self.scan.cost.argmin())
 
     @cached_property
-    def resistances_pu(self) -> tuple[Floats, Floats]:
-        return self.kind.resistances(self.scan.voltage, self.scan.current)
+    def impedances_pu(self) -> tuple[Floats, Floats]:
+        return self.kind.impedances(self.scan.voltage, self.scan.current)
 
     @cached_property
     def in_reach(self) -> Mask:
         """Where it is a fault, and not load or a current that the measurements cannot show."""
         size = np.linalg.norm(self.scan.current, axis=-1)
         shown = (size > 2 * self.scan.current_sigma) & (size * self.reach_pu > 0.02)
-        return np.asarray(shown & (np.abs(self.resistances_pu[1]) <= self.reach_pu), bool)
+        return np.asarray(shown & (self.impedances_pu[1] <= self.reach_pu), bool)
 
     @cached_property
     def widths(self) -> Floats:
@@ -83,6 +85,11 @@ class Benign:
     prior: float
 
 
+def _only_open_end_fits(closed: Sequence[Fit], estimates: Estimates) -> bool:
+    """The line's end currents explain the readings, but not with its breakers closed."""
+    return estimates.chi2 < 3 * estimates.rows and min(fit.scan.chi2.min() for fit in closed) > estimates.chi2 + 30
+
+
 class Examiner:
     def __init__(self, case: Case) -> None:
         self.case = case
@@ -92,21 +99,33 @@ class Examiner:
     def examine(self, lead: Lead) -> Iterator[Fit | Benign]:
         element = lead.element
         estimates = self.case.estimates(element, lead.drawn)
-        was_out = self.case.view.is_out(element)
-        unsure = element.id in self.case.allowance.unsure_lines and element.kind == "line"
-        for path in paths_of(element, self._whole):
-            if lead.switched:
-                states = [CLOSED] if was_out else [OPEN, *_OPEN_POLES, *[CLOSED] * unsure]
-                yield from self.switchings(element, self.terminals(path, estimates), states)
-                return
-            states = [CLOSED, *ONE_END_OPEN * (was_out or unsure), *_OPEN_POLES * unsure]
-            for wrong, prior in self._constants_tried(element):
-                terminals = self.terminals(path, estimates, wrong)
-                for state in states if element.kind == "line" else [CLOSED]:
-                    scanner = self.scanner(Equations(terminals, state), None, float(np.abs(lead.drawn.sum(1)).max()))
-                    yield from self.faults(element, scanner, prior)
-                    if element.kind == "bus":
-                        yield from self._injection(element, scanner)
+        known = self._known_states(element)
+        paths = paths_of(element, self._whole)
+        if lead.switched:
+            states = dict.fromkeys([OPEN, *_OPEN_POLES, *known] if known[1:] else [OPEN, *_OPEN_POLES])
+            yield from self.switchings(element, self.terminals(paths[0], estimates), list(states))
+            return
+        current_pu = float(np.abs(lead.drawn.sum(1)).max())
+        for path, (wrong, prior) in itertools.product(paths, self._constants_tried(element)):
+            terminals = self.terminals(path, estimates, wrong)
+            fits: list[Fit] = []
+            for state in known:
+                scanner = self.scanner(Equations(terminals, state), None, current_pu)
+                fits += self.faults(element, scanner, prior)
+            if element.kind == "bus":
+                yield from self._injection(element, scanner)
+            elif element.kind == "line" and not known[1:] and _only_open_end_fits(fits, estimates):
+                for state in ONE_END_OPEN:
+                    scanner = self.scanner(Equations(terminals, state, maybe_before=True), None, current_pu)
+                    fits += self.faults(element, scanner, prior * _OPEN_END_PRIOR)
+            yield from fits
+
+    def _known_states(self, element: Element) -> list[Breakers]:
+        """The states in which it is expected."""
+        poles = self.case.allowance.unsure_lines.get(element.id)
+        if element.kind != "line" or (poles is None and not self.case.view.is_out(element)):
+            return [CLOSED]
+        return [CLOSED, *ONE_END_OPEN, *(Breakers(ends, poles) for ends in ((0,), (1,), (0, 1)) if poles)]
 
     def terminals(
         self, path: Path, estimates: Estimates, wrong: bool = False, offset: Floats | None = None
@@ -133,7 +152,7 @@ class Examiner:
         # The two sides of a compensator each have a peak of their own.
         stops = [low, path.compensator, high] if path.compensator and path.compensator < high else [low, high]
         for kind in scanner.kinds:
-            for start, stop in zip(stops, stops[1:], strict=False):  # noqa: RUF007
+            for start, stop in itertools.pairwise(stops):
                 yield self.fit(element, scanner, kind, scanner.along(kind, start, stop), prior)
 
     def fit(self, element: Element, scanner: Scanner, kind: Kind, scan: Scan, prior: float) -> Fit:
@@ -141,12 +160,16 @@ class Examiner:
             element, kind, scan, scanner, prior * PRIORS[element.kind] * kind.prior, self._reach_pu(element, kind)
         )
 
-    def switchings(self, element: Element, terminals: Terminals, states: Sequence[Breakers]) -> Iterator[Benign]:
+    def switchings(
+        self, element: Element, terminals: Terminals, states: Sequence[Breakers], maybe_before: bool = False
+    ) -> Iterator[Benign]:
         for state in states:
-            equations = Equations(terminals, state)
+            equations = Equations(terminals, state, maybe_before)
             chi2 = float(equations.residual @ equations.residual)
-            prior = 0.1 if len(state.poles) == 1 else 1.0
-            yield Benign("switching", element, state, equations.cost + chi2 / 2, chi2 + terminals.estimates.chi2, prior)
+            prior = 0.1 if 0 < len(state.poles) < 3 else 1.0
+            yield Benign(
+                "switching", element, state, equations.cost + chi2 / 2, terminals.estimates.chi2_with(chi2), prior
+            )
 
     def _constants_tried(self, element: Element) -> list[tuple[bool, float]]:
         if element.kind != "line" or self.case.allowance.gains is None:

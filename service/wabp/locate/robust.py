@@ -13,22 +13,32 @@ from wabp.events import CorrectedConstant, DroppedChannel
 from wabp.grid.model import Grid
 from wabp.locate.algebra import real_form
 from wabp.locate.case import Case
+from wabp.locate.excuses import excused
 from wabp.locate.gross_errors import Finding, find_gross_errors
 from wabp.locate.hypotheses import WRONG_CONSTANTS, WRONG_CONSTANTS_PRIOR, Benign, Examiner, Fit
 from wabp.locate.paths import LinePath
-from wabp.locate.screen import Lead, Screen, tolerant_covariance, whitener_of
-from wabp.locate.terminals import CONSTANTS, Equations
+from wabp.locate.screen import Lead
+from wabp.locate.terminals import CLOSED, CONSTANTS, Equations
 from wabp.locate.tolerances import LINE_CONSTANTS
 from wabp.locate.verdict import Suspect, Verdict, weigh
 from wabp.locate.weighted import estimate
 
 GROSS_ERRORS = np.array([0.05, 0.02])  # the rms error of a bad channel's ratio, and of its angle in radians
 _LOAD_MISFIT = 3.0
-_MAX_REMOVED = 2
-_RIVAL_MARGIN = 8.0
+_MAX_EXCUSED = 2
+_MAX_OUTAGES = 6
 _REFINED = 1e-5  # a suspect any likelier in the rough fit is examined again
 _MAX_REFINED = 8
 _IDENTIFIED = 0.25  # a constant is corrected only if the data narrow its spread to this share
+
+
+def with_likely_outages(case: Case) -> Case:
+    """If the load before the fault fits badly, and an open line would explain that, the line is not relied on."""
+    if case.state.misfit > _LOAD_MISFIT and 0 < len(lines := case.state.lines_that_may_be_out()) <= _MAX_OUTAGES:
+        return case.with_allowance(
+            replace(case.allowance, unsure_lines={**dict.fromkeys(lines, ()), **case.allowance.unsure_lines})
+        )
+    return case
 
 
 def load_shows_gross_errors(case: Case) -> bool:
@@ -38,10 +48,9 @@ def load_shows_gross_errors(case: Case) -> bool:
 
 def tolerate(first: Verdict) -> Verdict:
     """Gives up more and more of the stated accuracy, until something fits."""
-    case = _tolerant(first.case)
-    verdict = estimate(case)
-    for _ in range(_MAX_REMOVED):
-        if verdict.fits or (case := _without_worst(case)) is verdict.case:
+    verdict = estimate(_tolerant(first.case))
+    for _ in range(_MAX_EXCUSED):
+        if verdict.fits or (case := excused(verdict.case)) is None:
             break
         verdict = estimate(case)
     if not verdict.fits:
@@ -51,8 +60,8 @@ def tolerate(first: Verdict) -> Verdict:
             return replace(bare, method="weighted, branches only")
         if first.chi2 < 2 * verdict.chi2:
             return first
-    removed = np.flatnonzero(first.case.chosen & ~verdict.case.chosen)
-    return replace(verdict, method="robust", rough=True, dropped=[_channel(case, index, None) for index in removed])
+    removed = [_channel(first.case, index, None) for index in np.flatnonzero(first.case.chosen & ~verdict.case.chosen)]
+    return replace(verdict, method="robust", rough=True, points_removed=bool(removed), dropped=removed)
 
 
 def eliminate(rough: Verdict) -> Verdict:
@@ -89,26 +98,6 @@ def _tolerant(case: Case) -> Case:
     return case.with_allowance(replace(case.allowance, gains=gains))
 
 
-def _without_worst(case: Case) -> Case:
-    """Leaves out the point that fits least, with any that could as well be the bad one."""
-    if len(case.data.points) < 5:
-        return case
-    covariance, _ = tolerant_covariance(case)
-    largest = np.abs(covariance).max() + np.abs(case.data.sequences).max() ** 2
-    # A bad point drags every fit towards itself, so each is judged by the best fit without it.
-    costs = []
-    for index in range(len(case.data.points)):
-        loosened = covariance.copy()
-        loosened[:, index, index] += 1e4 * largest
-        costs.append(Screen(case, whitener_of(loosened)).best)
-    worst = np.array(costs) < min(costs) + _RIVAL_MARGIN
-    if worst.sum() > len(worst) // 3:
-        return case
-    chosen = case.chosen.copy()
-    chosen[case.data.points[worst]] = False
-    return case.with_allowance(case.allowance, chosen)
-
-
 def _with_own_errors(loose: Case, trusting: Case, suspect: Suspect) -> tuple[list[Fit], Finding]:
     element, fit = suspect.element, suspect.fit
     wrong_lines = (element.id,) if element.kind == "line" else ()
@@ -143,7 +132,9 @@ def _refit(examiner: Examiner, last: Fit) -> list[Fit]:
     current_pu = float(np.linalg.norm(last.scan.current[last.best]))
 
     def fits(path: LinePath, wrong: bool, offset: Floats | None) -> list[Fit]:
-        equations = Equations(examiner.terminals(path, estimates, wrong, offset), last.breakers)
+        equations = Equations(
+            examiner.terminals(path, estimates, wrong, offset), last.breakers, last.breakers != CLOSED
+        )
         prior = WRONG_CONSTANTS_PRIOR if wrong else 1 - WRONG_CONSTANTS_PRIOR
         return list(examiner.faults(element, examiner.scanner(equations, None, current_pu), prior))
 

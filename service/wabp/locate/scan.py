@@ -125,7 +125,7 @@ class Scanner:
             chi2 = chi2 + misfit
             cost += (misfit + np.log(np.minimum(3 * variance[1] / squared, 1))) / 2
         sigma = np.sqrt(spread.trace(axis1=1, axis2=2))
-        chi2 = chi2 + equations.terminals.estimates.chi2
+        chi2 = equations.terminals.estimates.chi2_with(chi2)
         return Scan(distances, cost + equations.cost, chi2, current, sigma, voltage, unknowns)
 
     def _design(self, shares: Complexes, kind: Kind) -> Floats:

@@ -1,5 +1,6 @@
 """The state of the grid before a disturbance, from the load that the devices see."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,7 @@ from wabp.locate.paths import compensator_shape
 from wabp.locate.view import Element, View
 
 _EMF_SPREAD_PU = 0.3  # how far a source's voltage may lie from the others'
+_LARGEST_BREAK_PU = 30.0
 _SERIES = np.array([[1.0], [-1.0]]) * np.ones((3, 1, 1), np.complex128)
 
 
@@ -21,19 +23,26 @@ class Allowance:
 
     gains: Floats | None = None  # [ratio or angle, point]: the rms error common to a point's three phases
     wrong_lines: tuple[str, ...] = ()  # whose constants may be far out
-    unsure_lines: frozenset[str] = field(default_factory=frozenset)  # which may be open in any pole
+    unsure_lines: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # which may be open; the poles, if known
+    unsure_buses: tuple[str, ...] = ()  # whose machines may be off
     bare: bool = False  # trust the branches alone, and nothing that is said to stand at a bus
 
     def widen(self, data: Readings) -> None:
         if self.gains is not None:
             data.allow(data.gain_errors() * self.gains[:, data.points].ravel())
 
-    def loose_currents(self, view: View, through_pu: float) -> dict[Element, Complexes]:
-        """What compensators and lines of unknown state may draw, with currents of up to through_pu about."""
+    def loose_currents(self, view: View, through_pu: float, volts_pu: float) -> dict[Element, Complexes]:
+        """What compensators and lines of unknown state may draw, with currents and voltages of such sizes about."""
         free = {}
         for branch, element in zip(view.network.branches, view.branch_elements, strict=True):
             if element and isinstance(branch, Line):
                 shapes = [_SERIES * 10 * through_pu] if branch.id in self.unsure_lines else []
+                if view.is_out(element) or shapes:  # it may be charged from either end
+                    charging = np.abs(view.network.whole.ports[branch.id].sum((1, 2)))[:, None, None]
+                    unbalanced = 1.0 if shapes or volts_pu < 1 else 0.01
+                    shapes.append(
+                        np.eye(2) * charging * volts_pu * np.array([unbalanced, 1, unbalanced])[:, None, None] + 0j
+                    )
                 if branch.shunt_compensator_km is not None:
                     shapes.append(compensator_shape(branch, view.network.whole))
                 if shapes:
@@ -43,7 +52,7 @@ class Allowance:
     def open_buses(self, data: Readings, unknowns: Unknowns, volts_pu: float) -> None:
         """Lets any current enter where the model ends."""
         network = data.view.network
-        buses = np.flatnonzero(network.open_buses | self.bare)
+        buses = np.flatnonzero(network.open_buses | self.bare | np.isin(network.buses, self.unsure_buses))
         if len(buses):
             amperes_pu = np.abs(data.phases[data.is_current]).max(initial=0)
             sigma = 3 * np.maximum(volts_pu / np.abs(network.impedance[:, buses, buses]), amperes_pu)
@@ -56,7 +65,9 @@ class State:
     def __init__(self, view: View, chosen: Mask, phases: Complexes, noise: Floats, allowance: Allowance) -> None:
         # Standing unbalance is not in the model, so it counts as error.
         unbalanced = to_sequences(phases) * [1, 0, 1]
-        variance = noise[:, None] + (0 if allowance.unsure_lines else np.abs(to_phases(unbalanced)) ** 2 / 2)
+        variance = noise[:, None] + (
+            0 if any(allowance.unsure_lines.values()) else np.abs(to_phases(unbalanced)) ** 2 / 2
+        )
         data = Readings(view, chosen, phases, variance + np.zeros((1, 3)))
         allowance.widen(data)
         network, tolerances = view.network, view.tolerances
@@ -74,16 +85,29 @@ class State:
             unknowns.add(view.meters[:, data.points] @ together, together)
         allowance.open_buses(data, unknowns, 1.0)
         flow_pu = float(np.abs(data.phases[data.is_current]).max(initial=1))
-        free = allowance.loose_currents(view, flow_pu)
+        free = allowance.loose_currents(view, flow_pu, 1.0)
         for name in allowance.wrong_lines:
             free.setdefault(Element("line", name), _SERIES * np.array([0, 0.1 * flow_pu, 0])[:, None, None])
         self._wrong = {Element("line", name) for name in allowance.wrong_lines if name not in allowance.unsure_lines}
         for _ in range(2):  # the tolerances act in proportion to the voltages that are being estimated
             self._posterior = Posterior(data, self.voltages, unknowns, free)
             self.voltages = self._posterior.voltages()
-        self._view = view
+        self._view, self._data = view, data
         self.chi2 = self._posterior.chi2
         self.misfit = self.chi2 / max(2 * len(data.points), 1)
+
+    def lines_that_may_be_out(self) -> list[str]:
+        """The lines whose being open would alone explain a bad fit."""
+        view, data, posterior = self._view, self._data, self._posterior
+        lines = [index for index, element in enumerate(view.branch_elements) if element and element.kind == "line"]
+        ends = view.at_end[:, data.points][:, :, lines] * np.array([0, 1, 0])[:, None, None, None]
+        series = ends[..., 0] - ends[..., 1]
+        pairs = np.stack([posterior.whiten(data.stack(series * turn)).T for turn in (1, 1j)], -1)
+        matched = posterior.white @ pairs
+        normal = pairs.swapaxes(1, 2) @ pairs + np.eye(2) / _LARGEST_BREAK_PU**2
+        left = self.chi2 - (np.linalg.solve(normal, matched[..., None])[..., 0] * matched).sum(-1)
+        explains = (left < left.min(initial=np.inf) + 12) & (left < 3 * len(data.points))
+        return [view.network.branches[lines[index]].id for index in np.flatnonzero(explains)]
 
     def terminals(self, element: Element) -> Gaussian:
         found = self._posterior.terminals(element)

@@ -1,6 +1,7 @@
 """What is known at the two ends of one element, and the equations that hold there for a state of its breakers."""
 
 from dataclasses import dataclass
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy.linalg import null_space
@@ -20,6 +21,8 @@ _AT_ENDS = np.flatnonzero(np.arange(PHASOR_UNKNOWNS) % 5 < 4)
 _COMPENSATOR = np.arange(4, PHASOR_UNKNOWNS, 5)
 CONSTANTS = np.arange(PHASOR_UNKNOWNS, UNKNOWNS)
 ALL_POLES = (0, 1, 2)
+_USUAL_EXCESS = 25.0
+Misfit = TypeVar("Misfit", float, Floats)
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,14 @@ class Estimates:
     change: Gaussian
     cost: float  # of the element drawing whatever it likes, with the price of that freedom taken off
     chi2: float
+    rows: int
     model_port: Complexes  # what the network holds for it: zero if it is out
     impedance: Complexes  # [sequence, 2, 2]: the network's, between its ends
     voltage_change: Complexes  # [sequence, end]: a first estimate, on which the errors of its constants act
+
+    def chi2_with(self, excess: Misfit) -> Misfit:
+        """With a hypothesis's own misfit added. That has few degrees of freedom, and must not hide among the many."""
+        return cast(Misfit, np.maximum(self.chi2 + excess, excess * self.rows / _USUAL_EXCESS))
 
 
 class Terminals:
@@ -89,7 +97,9 @@ class Terminals:
 class Equations:
     """Six complex equations, whitened: `residual` equals `mixer` times the stacked currents that a fault draws."""
 
-    def __init__(self, terminals: Terminals, breakers: Breakers) -> None:
+    def __init__(self, terminals: Terminals, breakers: Breakers, maybe_before: bool = False) -> None:
+        """maybe_before allows that the poles were already open, and never carried the load that the model gives them."""
+        self._maybe_before = maybe_before
         self.terminals = terminals
         self.breakers = breakers
         mixer = np.eye(6, dtype=np.complex128)
@@ -129,7 +139,7 @@ class Equations:
 
         before = unstacked(terminals.estimates.before.mean).reshape(3, 4)
         flow = abs(terminals.estimates.model_port[1, 0] @ before[1, :2])
-        wrong_flow = 2 * flow * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS])
+        wrong_flow = flow * (self._maybe_before + 2 * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS]))
         # With no fault, one end may well stay closed and charge the line.
         charging = abs(port[1].sum()) / 2 if len(ends) == 2 and isinstance(terminals.path, LinePath) else 0.0
         slack = np.concatenate([np.zeros(len(blind_to_gaps)), np.full(len(no_current), wrong_flow + charging + 1e-3)])

@@ -53,7 +53,8 @@ class Tolerances:
         # For each unknown: its branch or -1, its two buses, the admittance, and the far bus's weight.
         self._entries: list[tuple[int, int, int, Complexes, Complexes | float]] = []
         for index, branch in enumerate(network.branches):
-            self._add_branch(index, branch, stated)
+            if network.in_service[index]:
+                self._add_branch(index, branch, stated)
         for part, admittance in network.grounded:
             if isinstance(part, Source):
                 slopes = list(np.eye(3) * admittance * (part.uncertainty_percent or stated.sources))
@@ -90,15 +91,11 @@ class Tolerances:
     def _add_branch(self, index: int, branch: Branch, stated: Uncertainty) -> None:
         near, far = self._network.ends[index]
         port = self._network.whole.ports[branch.id]
-        in_service = self._network.in_service[index]
         if isinstance(branch, Line):
             slopes, signs = line_slopes(branch, port)
-            if in_service:
-                slopes *= line_sigmas(branch, stated)[:, None]
-                self._entries += [(index, near, far, *pair) for pair in zip(slopes, signs, strict=True)]
-            else:  # it may still be charged from either end
-                self._entries += [(-1, bus, bus, 2 * slopes[2], 0.0) for bus in (near, far)]
-        elif in_service:
+            slopes *= line_sigmas(branch, stated)[:, None]
+            self._entries += [(index, near, far, *pair) for pair in zip(slopes, signs, strict=True)]
+        else:
             own = port[:, 0, 0]
             ratio = np.divide(port[:, 0, 1], own, out=np.zeros(3, np.complex128), where=own != 0)
             percent = branch.uncertainty_percent or stated.lines

@@ -14,6 +14,7 @@ from wabp.locate.hypotheses import Benign, Fit
 from wabp.locate.view import Element
 
 LISTED = 0.001  # a candidate any likelier is listed, and so keeps another from being named
+MAX_LOAD_MISFIT = 6.0
 _BEYOND_REACH = 0.02  # the prior of a fault's twin that is too weak to count as one
 _TYPE_KNOWN = 0.7
 
@@ -29,7 +30,7 @@ class Suspect:
 
     @property
     def resistance_ohm(self) -> float:
-        at_distance = np.interp(self.distance, self.fit.scan.distances, self.fit.resistances_pu[0])
+        at_distance = np.interp(self.distance, self.fit.scan.distances, self.fit.impedances_pu[0])
         return max(float(at_distance), 0.0) * base_ohm(self.fit.path.vn_kv)
 
     @property
@@ -48,6 +49,7 @@ class Verdict:
     chi2: float  # of the best explanation of any kind
     method: str = "weighted"
     rough: bool = False  # it allows for gross errors in every channel, and has not yet sought out which
+    points_removed: bool = False
     crowded: bool = False  # more elements were likely than could be examined
     dropped: list[DroppedChannel] = field(default_factory=list)
     corrected: list[CorrectedConstant] = field(default_factory=list)
@@ -60,6 +62,13 @@ class Verdict:
     @property
     def misfit(self) -> float:
         return self.chi2 / len(self.case.data.vector)
+
+    @property
+    def rests_on_bad_model(self) -> bool:
+        """The load before the fault did not fit, and the likeliest line's own currents are not both measured."""
+        line = self.suspects[0].element.id
+        ends = {point.bus for index in self.case.data.points if (point := self.case.view.points[index]).branch == line}
+        return self.case.state.misfit > MAX_LOAD_MISFIT and len(ends) < 2
 
     @property
     def fits(self) -> bool:

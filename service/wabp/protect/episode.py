@@ -7,17 +7,17 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from wabp.arrays import Floats
-from wabp.detect.elements import is_balanced
+from wabp.arrays import Complexes, Floats
+from wabp.detect.elements import has_recovered, is_balanced
 from wabp.detect.lone import lone_failure
 from wabp.detect.reference import Frame, Reference
 from wabp.detect.trace import Step, Trace
 from wabp.events import derived_id
-from wabp.grid.sequence import to_sequences
-from wabp.locate.case import Case
+from wabp.locate.case import anything, lost_flow
 from wabp.locate.choose import first_case, judge
 from wabp.locate.follow import follow
-from wabp.locate.verdict import Verdict
+from wabp.locate.terminals import OPEN
+from wabp.locate.verdict import Verdict, within_uncertainty
 from wabp.locate.view import Element, View
 from wabp.measure.observation import Observation
 from wabp.protect.context import Context
@@ -185,7 +185,7 @@ class Episode:
         ):
             self._explain(step, verdict)
 
-    def _verdict(self, seen: Observation, others: dict[Element, float] | None = None) -> Verdict | None:
+    def _verdict(self, seen: Observation, others: dict[Element, Complexes] | None = None) -> Verdict | None:
         """A line that carried no current was taken as open. If that does not fit, it may just have been idle."""
         switching, verdict = self._switching, None
         for out in dict.fromkeys([switching.out, switching.out - switching.idle]):
@@ -252,63 +252,67 @@ class Episode:
         self._misfits = 0 if explained and all(explained) else self._misfits + 1
         # One frame that fits nothing may be the start of an edge.
         if self._misfits > 1:
-            self._seek_new_fault(step, seen, max(self._edge_ns, inception_ns), stress_pu)
+            self._seek_new_fault(step, seen, max(self._edge_ns, inception_ns))
         for fault in [fault for fault in self._faults if fault.ended]:
             fault.clear(step.time_ns, self._edge_ns or step.time_ns)
             self._end(fault, step)
             if not self._faults:
                 self._settle(step)
 
-    def _lines_in_play(self, but: Fault | None = None) -> dict[Element, float]:
-        others = dict(self._ended)
-        for fault in self._faults:
-            if fault is not but:
-                size_pu = max([fault.listed[0].current_pu, *(course.size_pu for course in fault.courses)])
-                others[fault.listed[0].element] = size_pu
-        return others
+    def _lines_in_play(self, but: Fault | None = None) -> dict[Element, Complexes]:
+        sizes = self._ended | {fault.listed[0].element: fault.size_pu for fault in self._faults if fault is not but}
+        return {element: anything(size_pu) for element, size_pu in sizes.items()}
 
-    def _follow(self, fault: Fault, step: Step, seen: Observation) -> bool:
-        first = fault.verdict.case
-        chosen = first.chosen & np.isfinite(seen.change).all(-1)
-        fault.burning = False
-        if chosen.sum() < 2 or len(fault.listed) > _MAX_FOLLOWED:
-            return False
-        case = Case(first.view, seen, chosen, first.allowance, self._lines_in_play(fault), first.state)
-        courses, chi2 = follow(case, fault.listed)
-        if chi2 > MAX_MISFIT * len(case.data.vector):
-            fault.lose_track()
-            return False
-        fault.follow(step.time_ns, courses)
-        return True
+    def _follow(self, fault: Fault, step: Step, seen: Observation, loosely: bool = False) -> bool:
+        case = fault.verdict.case.later(seen, self._lines_in_play(fault))
+        if case and len(fault.listed) <= _MAX_FOLLOWED:
+            courses, chi2 = follow(case, fault.listed, may_evolve=not fault.verdict.points_removed)
+            if within_uncertainty(chi2, case) or (loosely and chi2 < MAX_MISFIT * len(case.data.vector)):
+                fault.follow(step.time_ns, courses)
+                return True
+        fault.lose_track()
+        return False
 
-    def _seek_new_fault(self, step: Step, seen: Observation, edge_ns: int, stress_pu: float) -> None:
+    def _seek_new_fault(self, step: Step, seen: Observation, edge_ns: int) -> None:
         """The faults that are known do not explain the frame: more has opened, or another fault has begun."""
-        volts = seen.change[~self.view.is_current & np.isfinite(seen.change).all(-1)]
-        before = seen.before[~self.view.is_current & np.isfinite(seen.change).all(-1)]
-        unbalance = np.abs(to_sequences(volts)[:, 2]).max(initial=0)
-        levels = np.abs(before + volts).min(-1)
-        sag = (np.abs(before).min(-1) - levels)[levels > 0.05].max(initial=0)
-        if self._faults and len(volts) and unbalance < 0.003 + 0.02 * stress_pu and sag < min(0.3 * stress_pu, 0.15):
+        if self._faults and has_recovered(seen, self.view.is_current):
             for fault in self._faults:
                 fault.ended = True
             return
+        fault_id = derived_id("fault", self._id, step.time_ns)
+        if len(self._faults) == 1 and (first := self._faults[0]).named:
+            verdict = self._verdict_without(first.named.element, seen)
+            if verdict and verdict.fits and verdict.fault_probability > _FAULT_PROBABILITY:
+                first.ended = True
+                self._context.topology.saw(first.named.element.id, OPEN)
+                self._open(fault_id, edge_ns, edge_ns, step, verdict, True)
+                return
         verdict = self._verdict(seen, self._lines_in_play())
         if verdict and verdict.fault_probability > _FAULT_PROBABILITY and verdict.misfit < MAX_MISFIT:
-            self._open(derived_id("fault", self._id, step.time_ns), edge_ns, edge_ns, step, verdict, True)
-            for fault in self._faults[:-1]:
-                self._follow(fault, step, seen)
-        elif not self._faults:
-            if verdict is None or verdict.fault_probability < _HARMLESS_PROBABILITY:
+            self._open(fault_id, edge_ns, edge_ns, step, verdict, True)
+            others = self._faults[:-1]
+        else:
+            others = self._faults
+            if not others and (verdict is None or verdict.fault_probability < _HARMLESS_PROBABILITY):
                 self._explain(step, verdict)
-        elif verdict and verdict.misfit < MAX_MISFIT and verdict.benign and verdict.benign.element:
-            # Something else has switched. With that allowed for, the fault may be followed again.
-            self._ended[verdict.benign.element] = verdict.case.current_pu
-            for fault in self._faults:
-                self._follow(fault, step, seen)
+            elif verdict and verdict.fits and verdict.benign and verdict.benign.element:
+                self._ended[verdict.benign.element] = verdict.case.current_pu  # something else has switched
+        for fault in others:
+            self._follow(fault, step, seen, loosely=True)
+
+    def _verdict_without(self, line: Element, seen: Observation) -> Verdict | None:
+        """Supposing that the line has been cleared."""
+        view = self._context.views.switched(self.view, self._switching.out | {line.id})
+        load_pu = float(np.nan_to_num(np.abs(seen.before[view.is_current])).max(initial=1))
+        others = {element: anything(size_pu) for element, size_pu in self._ended.items()} | {
+            line: lost_flow(2 * load_pu)
+        }
+        case = first_case(view, seen, self._switching.unsure, others, self.view)
+        return judge(case, tolerant=False) if case else None
 
     def _end(self, fault: Fault, step: Step) -> None:
         self._faults.remove(fault)
-        self._ended[fault.listed[0].element] = max([fault.listed[0].current_pu, *(c.size_pu for c in fault.courses)])
+        self._ended[fault.listed[0].element] = fault.size_pu
         weights = [s.probability * c.weight for s, c in zip(fault.listed, fault.courses, strict=False)]
         for suspect, course, weight in zip(fault.listed, fault.courses, weights, strict=False):
             if suspect.element.kind != "bus" and weight > 0.01 * sum(weights):

@@ -82,6 +82,10 @@ class Fault:
             self._publish(time_ns, sorted(narrowed, key=lambda suspect: -suspect.probability))
             self.courses = [by_element[suspect.element] for suspect in self.listed]
 
+    @property
+    def size_pu(self) -> float:
+        return max([self.listed[0].current_pu, *(course.size_pu for course in self.courses)])
+
     def delay(self, by_ns: int) -> None:
         if self.due_ns is not None:
             self.due_ns += by_ns
@@ -105,7 +109,7 @@ class Fault:
                 self._context.emit(Trip.at(time_ns, fault_id=self.id, line=line, stage=1, breakers=self._stage_1))
                 self.tripped = True
                 wait_ns = round(self._settings.breaker_failure_ms * MILLISECOND_NS) - _STAMP_ROUNDING_NS
-                self.due_ns = time_ns + wait_ns if line else None
+                self.due_ns = time_ns + wait_ns if line and not self.verdict.points_removed else None
         elif line and len(self._feeding) == 2:
             ends = zip(self._grid.line[line].buses, *self._feeding, strict=True)
             stuck = [bus for bus, *feeding in ends if min(feeding) > SURE and bus not in self._failed_buses]
@@ -137,7 +141,7 @@ class Fault:
         context, verdict, first = self._context, self.verdict, suspects[0]
         stays = self.named is not None and self.named.element == first.element and first.probability > _STILL_NAMED
         self.listed = [first] if stays else [suspect for suspect in suspects if suspect.probability > LISTED]
-        credible = verdict.misfit < MAX_MISFIT and not verdict.crowded
+        credible = verdict.misfit < MAX_MISFIT and not (verdict.crowded or verdict.rests_on_bad_model)
         was_named = self.named
         self.named = first if len(self.listed) == 1 and first.element.kind == "line" and credible else None
         self._stage_1 = []

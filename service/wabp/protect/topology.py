@@ -1,24 +1,28 @@
 """Which branches are open: by their contacts, by their metered currents, by what was seen to trip, and by the file."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wabp.arrays import Complexes
+from wabp.arrays import Complexes, Floats
 from wabp.grid.network import PerUnitGrid
 from wabp.locate.terminals import Breakers
 from wabp.measure.metering import Metering
 
 _DEAD_PU = 0.01  # a phase with less carries nothing
 _LOADED_PU = 0.1
+_BROKEN_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Switching:
     out: frozenset[str]
-    idle: frozenset[str]  # those of `out` that merely carry no current, and may be closed after all
-    unsure: frozenset[str]  # lines with an open pole, or that may have tripped
+    idle: frozenset[str] = frozenset()  # those of `out` that merely carry no current, and may be closed after all
+    # Lines that have some poles open, with those poles, and lines that may have tripped, with none.
+    unsure: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
 
 class Topology:
@@ -27,6 +31,7 @@ class Topology:
         self._grid = grid = whole.grid
         self._rows = np.flatnonzero(metering.is_current)
         self._branch_of = [str(metering.points[row].branch) for row in self._rows]
+        self._index_of = {(metering.points[row].bus, self._branch_of[i]): i for i, row in enumerate(self._rows)}
         charging = np.array([abs(whole.ports[name][1].sum()) for name in self._branch_of])
         # A closed line with no load still draws its charging current, unless its far end supplies all of it.
         self._dead_pu = np.where(charging > 1e-3, np.minimum(_DEAD_PU, charging / 4), _DEAD_PU / 2)
@@ -36,51 +41,53 @@ class Topology:
 
     def forget(self) -> None:
         self._seen_open: dict[str, bool] = {}
-        self._unsure: set[str] = set()
-        self.now = Switching(self._by_file, frozenset(), frozenset())
+        self._unsure: dict[str, tuple[int, ...]] = {}
+        self.now = Switching(self._by_file)
 
     def update(self, phasors: Complexes, closed: NDArray[np.int8]) -> Switching:
         """From a steady frame in per unit, and the contacts at that time."""
         amperes = np.abs(phasors[self._rows])
         least, most = amperes.min(-1), amperes.max(-1)
         dead = {self._branch_of[index] for index in np.flatnonzero(most < self._dead_pu)}
-        broken = {self._branch_of[index] for index in np.flatnonzero((most > _LOADED_PU) & (least < 0.05 * most))}
-        watched = self._by_file | self._seen_open.keys() | self._unsure
-        loaded = {self._branch_of[index] for index in np.flatnonzero(least > self._through_pu)} & watched
-        contacts = self._metering.contacts
-        # A contact that says open is not believed against a current through its own breaker.
-        flowing = (
-            {(self._metering.points[self._rows[i]].bus, self._branch_of[i]) for i in np.flatnonzero(least > _LOADED_PU)}
-            if (closed == 0).any()
-            else set()
-        )
-        opened = {
-            c.branch for c in (contacts[i] for i in np.flatnonzero(closed == 0)) if (c.bus, c.branch) not in flowing
+        broken = {
+            self._branch_of[index]: tuple(np.flatnonzero(amperes[index] < _BROKEN_SHARE * most[index]).tolist())
+            for index in np.flatnonzero((most > _LOADED_PU) & (least < _BROKEN_SHARE * most))
         }
-        shut = [
-            contact.branch
-            for contact, state in zip(contacts, closed, strict=True)
-            if state == 1 and contact.branch in watched
-        ]
-        for name in ({name for name in shut if shut.count(name) > 1} | loaded) - dead - opened - broken:
-            self._seen_open[name] = False
-            self._unsure.discard(name)
-        for name in dead | opened:
-            self._unsure.discard(name)
-        believed = {name for name in self._by_file | self._seen_open.keys() if self._seen_open.get(name, True)}
+        opened, shut = self._by_contacts(closed, least)
+        watched = self._by_file | self._seen_open.keys() | self._unsure.keys()
+        if watched:
+            loaded = {self._branch_of[i] for i in np.flatnonzero((least > self._through_pu) & (least > 0.7 * most))}
+            for name in ((loaded | shut) & watched) - dead - opened - broken.keys():
+                self._seen_open[name] = False
+                self._unsure.pop(name, None)
+        believed = {name for name in watched if self._seen_open.get(name, name in self._by_file)}
         out = frozenset(believed | dead | opened)
-        unsure = frozenset((self._unsure | broken) & self._grid.line.keys()) - out
+        self._unsure = {name: poles for name, poles in self._unsure.items() if name not in out}
+        unsure = {
+            name: poles
+            for name, poles in (broken | self._unsure).items()
+            if name in self._grid.line and name not in out
+        }
         self.now = Switching(out, frozenset(dead - opened - believed), unsure)
         return self.now
 
     def saw(self, branch: str, state: Breakers | None) -> None:
         """What the end of a disturbance showed. None if the state could not be told."""
-        self._unsure.discard(branch)
+        self._unsure.pop(branch, None)
         self._seen_open[branch] = state is not None and len(state.poles) == 3
-        if state is None or len(state.poles) == 1:
-            self._unsure.add(branch)
+        if branch in self._grid.line and (state is None or 0 < len(state.poles) < 3):
+            self._unsure[branch] = state.poles if state else ()
         out = self.now.out | {branch} if self._seen_open[branch] else self.now.out - {branch}
-        self.now = Switching(out, self.now.idle - {branch}, frozenset(self._unsure & self._grid.line.keys()))
+        self.now = Switching(out, self.now.idle - {branch}, dict(self._unsure))
+
+    def _by_contacts(self, closed: NDArray[np.int8], least_pu: Floats) -> tuple[set[str], set[str]]:
+        """The branches with an end open, and those with both closed."""
+        contacts = self._metering.contacts
+        # A contact that says open is not believed against a current through its own breaker.
+        ends = [(contacts[index].bus, contacts[index].branch) for index in np.flatnonzero(closed == 0)]
+        opened = {end[1] for end in ends if not (end in self._index_of and least_pu[self._index_of[end]] > _LOADED_PU)}
+        shut = {(contacts[index].bus, contacts[index].branch) for index in np.flatnonzero(closed == 1)}
+        return opened, {branch for branch, count in Counter(branch for _, branch in shut).items() if count == 2}
 
     @property
     def found_out(self) -> frozenset[str]:

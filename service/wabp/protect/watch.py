@@ -5,12 +5,12 @@ import numpy as np
 from wabp.arrays import Complexes, Mask
 from wabp.detect.reference import Frame
 from wabp.locate.state import Allowance, State
+from wabp.locate.verdict import MAX_LOAD_MISFIT
 from wabp.locate.view import View
 from wabp.protect.context import Context
 from wabp.timestamps import SECOND_NS
 
 _EVERY_NS = 2 * SECOND_NS
-_MAX_MISFIT = 6.0
 _NOISE_PU = (1e-3, 1e-2)  # of one frame's voltage and current
 _DEAD_PHASE = 0.5
 
@@ -42,7 +42,7 @@ class Watch:
             self._unchecked.pop(bus, None)
         if chosen.sum() < 2:
             return
-        if (misfit := self._misfit(view, chosen, frame.phasors)) < _MAX_MISFIT:
+        if (state := self._state(view, chosen, frame.phasors)).misfit < MAX_LOAD_MISFIT:
             self._misfits.pop(centre, None)
             if not self._misfits:
                 context.alarms.end(time_ns, "model_mismatch")
@@ -50,10 +50,9 @@ class Watch:
             self._misfits[centre] = self._misfits.get(centre, 0) + 1
             if self._misfits[centre] > 1:
                 near = f" near bus {centre}" if chosen.sum() < len(context.metering.points) else ""
-                message = (
-                    f"The load{near} is {misfit**0.5:.0f} times further from the grid model than its uncertainty allows. "
-                    "A line may be out, or a channel wrong: `wabp check` can tell more."
-                )
+                lines = state.lines_that_may_be_out()
+                cause = f"It would if line {' or '.join(lines[:6])} were out" if lines else "`wabp check` can tell why"
+                message = f"The load{near} does not fit the grid model. {cause}."
                 context.alarms.begin(time_ns, "model_mismatch", message)
 
     def _find_dead_phases(self, frame: Frame) -> None:
@@ -76,15 +75,15 @@ class Watch:
         voltages = np.abs(raw[rows[~context.metering.is_current[rows]]])
         view, chosen = self._neighbourhood(context.metering.devices[device].bus, phasors)
         rest = chosen & ~np.isin(view.rows, rows)
-        standing = self._misfit(view, rest, phasors) if rest.any() else 0.0
-        if (voltages > 0.8).all() and self._misfit(view, chosen, phasors) < 1.5 * standing + 2:
+        standing = self._state(view, rest, phasors).misfit if rest.any() else 0.0
+        if (voltages > 0.8).all() and self._state(view, chosen, phasors).misfit < 1.5 * standing + 2:
             context.health.release(time_ns, device)
 
     def _neighbourhood(self, bus: str, phasors: Complexes) -> tuple[View, Mask]:
         view = self._context.views.around(bus, self._context.topology.now.out)
         return view, view.nearest_points(bus, np.isfinite(phasors[view.rows]).all(-1))
 
-    def _misfit(self, view: View, chosen: Mask, phasors: Complexes) -> float:
+    def _state(self, view: View, chosen: Mask, phasors: Complexes) -> State:
         noise = np.take(_NOISE_PU, view.is_current.astype(int)) ** 2
         allowance = Allowance(unsure_lines=self._context.topology.now.unsure)
-        return State(view, chosen, phasors[view.rows], noise, allowance).misfit
+        return State(view, chosen, phasors[view.rows], noise, allowance)
