@@ -17,4 +17,8 @@ def make_inputs(wiring: Wiring) -> list[Input]:
         from wabp.inputs.iec61850 import iec61850_inputs
 
         inputs += iec61850_inputs(process_bus, wiring)
+    if config.waves.folder:
+        from wabp.inputs.folder import WaveFolder
+
+        inputs.append(WaveFolder(wiring))
     return inputs

@@ -12,6 +12,7 @@ from wabp.locate.waves.arrivals import Arrival, arrival_of, is_fast
 from wabp.locate.waves.reports import PhasorFaults, report, waves_among
 from wabp.measure.metering import Metering
 from wabp.recordings.comtrade_files import RecordFile, waveforms_of
+from wabp.timestamps import SECOND_NS
 
 log = logging.getLogger(__name__)
 
@@ -25,12 +26,12 @@ def recorder_metering(setup: Setup) -> Metering:
 def arrivals_in(file: RecordFile, metering: Metering) -> Iterator[Arrival]:
     """One for each device of the record that saw a wave. Raises InputError as waveforms_of does."""
     for waveform in filter(is_fast, waveforms_of(file, metering)):
-        if waveform.clock_error_s == math.inf:
-            log.warning("%s: not used for waves, since it says that its clock has failed", printable(file.label))
-        elif arrival := arrival_of(waveform, metering):
+        has_clock = waveform.clock_error_s != math.inf
+        if has_clock and (arrival := arrival_of(waveform, metering)):
             yield arrival
-        elif waveform.end_ns - waveform.start_ns < 2e9 / metering.setup.grid.frequency_hz:
-            log.warning("%s: it shows no wave front, and is too short for phasors", printable(file.label))
+        elif waveform.end_ns - waveform.start_ns < 2 * SECOND_NS / metering.setup.grid.frequency_hz:
+            cause = "shows no wave front" if has_clock else "says that its clock has failed"
+            log.warning("%s: not used: it is too short for phasors, and %s", printable(file.label), cause)
 
 
 class WaveRefiner:

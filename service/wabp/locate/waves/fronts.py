@@ -9,16 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 import pywt
+from scipy.ndimage import maximum_filter1d
 
 from wabp.arrays import Floats
 
 _COARSEST_S = 10e-6  # real fronts rise in some microseconds, which a fast recorder spreads over many samples
 _NOISE_WINDOW_S = 1e-3
 _FEWEST_QUIET = 16  # samples, or steps of the scale, from which the noise is judged
-_DETECTED = 6.5  # times the noise's rms
+_DETECTED = 5.0  # times the noise's rms
 _TIMED = 5.0
 _SHARP = 10.0
-_OF_LARGEST = 0.02  # what is smaller beside the record's largest front is a precursor, or a neighbour's crosstalk
+_OF_LARGEST = 0.02  # what is smaller beside the record's largest front is crosstalk or corona
+# A small front just ahead of a large one may have come by a way that the model lacks, such as a parallel line.
+# The large one is timed and gives the polarity, and the error grows to cover both.
+_OF_FOLLOWING, _FOLLOWING_S = 0.2, 50e-6
+_TOE = 0.06  # of a front's height: below this, real fronts begin gradually
 _LOBE_EDGE = 0.1
 _MOST_TRIES = 50
 
@@ -48,7 +53,7 @@ def first_front(signals: Floats, rate_hz: float, mains_hz: float, wavelet: str) 
         change = signals[:, span] - steady_state(signals, quiet, span, mains_hz / rate_hz)
         if np.isnan(change[:, start - span.start :]).any():
             return None  # the front may lie in the gap, and the next would be taken for it
-        if timed := _time(change, start - span.start, coarsest):
+        if timed := _time(change, start - span.start, coarsest, math.ceil(_FOLLOWING_S * rate_hz)):
             position, error, width = timed
             return Front(span.start + position, error, width, quiet)
     return None
@@ -91,7 +96,7 @@ def _detections(signals: Floats, wavelet: str, coarsest: int, quiet_samples: int
     """Where the squared coefficients of some scale leap above those before them, earliest first."""
     count = signals.shape[1]
     leaps = np.zeros(count, bool)
-    for scale, energy in _squared_coefficients(signals, wavelet, coarsest):
+    for scale, energy in _squared_coefficients(signals, wavelet, max(coarsest, 2)):
         present = np.isfinite(energy)
         energy = np.where(present, energy, 0)
         stop = np.maximum(np.arange(count) - 4 * scale, 0)
@@ -108,7 +113,7 @@ def _detections(signals: Floats, wavelet: str, coarsest: int, quiet_samples: int
             yield found
 
 
-def _time(change: Floats, start: int, coarsest: int) -> tuple[float, float, int] | None:
+def _time(change: Floats, start: int, coarsest: int, following: int) -> tuple[float, float, int] | None:
     """The centre of the first lobe of the slope, at the finest scale that the noise allows."""
     best, scale = None, coarsest
     low, high = start, change.shape[1]
@@ -120,7 +125,8 @@ def _time(change: Floats, start: int, coarsest: int) -> tuple[float, float, int]
         largest = float(np.nanmax(size[low:high]))
         noise = max(float(np.sqrt(np.mean(size[:start][present] ** 2))), 1e-6 * largest)
         threshold = max(_SHARP * noise, 0.3 * largest) if best else max(_TIMED * noise, _OF_LARGEST * largest)
-        if not len(above := np.flatnonzero(size[low:high] > threshold)):
+        ahead = maximum_filter1d(np.nan_to_num(size), following + 1, origin=-((following + 1) // 2))
+        if not len(above := np.flatnonzero((size > np.maximum(threshold, _OF_FOLLOWING * ahead))[low:high])):
             break
         peak = first = low + int(above[0])
         for at in range(first + 1, len(size)):
@@ -131,7 +137,17 @@ def _time(change: Floats, start: int, coarsest: int) -> tuple[float, float, int]
         best = _lobe(slopes[:, peak] @ slopes / size[peak] ** 2, peak, noise / size[peak])
         low, high = max(first - scale, start), peak + scale
         scale //= 2
-    return best if best and _lasts(change, start, math.ceil(best[0]), 4 * coarsest) else None
+    if best is None:
+        return None
+    position, error, width = best
+    size, at = np.sqrt((change**2).sum(axis=0)), math.ceil(position)
+    noise, after = float(np.sqrt(np.nanmean(size[:start] ** 2))), size[at : at + 4 * coarsest + 1]
+    if len(after) < 3 or not np.median(after) > max(3 * noise, 0.05 * after.max()):
+        return None  # a wave moves the signal for a while; this is a spike
+    first = max(at - following - width, start)
+    moved = size[first:at] > max(_TIMED * noise, _TOE * after.max())
+    early = position - width / 2 - first - int(moved.argmax()) if moved.any() else 0
+    return position, math.hypot(error, max(early, 0)), width
 
 
 def _slopes(change: Floats, scale: int) -> Floats:
@@ -155,11 +171,3 @@ def _lobe(shares: Floats, peak: int, noise: float) -> tuple[float, float, int]:
     centre = float(np.average(places, weights=weights))
     spread = math.sqrt(np.average((places - centre) ** 2, weights=weights))
     return centre - 0.5, math.hypot(0.1, 0.35 * spread, (1 + 2 * spread) * noise), len(places)
-
-
-def _lasts(change: Floats, start: int, front: int, samples: int) -> bool:
-    """A wave moves the signal for a while; a spike does not."""
-    size = np.sqrt((change**2).sum(axis=0))
-    after = size[front : front + samples + 1]
-    noise = np.sqrt(np.nanmean(size[:start] ** 2))
-    return len(after) > 2 and bool(np.median(after) > max(3 * noise, 0.05 * after.max()))

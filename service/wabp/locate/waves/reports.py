@@ -17,6 +17,7 @@ ONE_WAVE_NS = 10 * MILLISECOND_NS  # 3,000 km
 _SAME_FAULT_NS = 50 * MILLISECOND_NS  # the phasors know a fault's start to a frame or two
 _SHOWN_BY_PHASORS_S = 0.06
 _NARROWER = 0.8
+_WAVE_RECORDER_HZ = 100_000  # slower devices are seldom made for waves, and their clocks seldom good to a microsecond
 
 log = logging.getLogger(__name__)
 
@@ -78,18 +79,23 @@ def report(
 ) -> Location | None:
     """A wave's location, unless it adds nothing to the phasors'. Why one cannot be found is logged."""
     phasors = fault.location if fault else None
+    is_long = any(arrival.recorded_after_s > _SHOWN_BY_PHASORS_S for arrival in wave)
+    # An ordinary fault record of voltages and currents has had its say through the phasors.
+    is_incidental = is_long and all(map(_is_of_fault_recorder, wave))
+    if is_incidental and not phasors:
+        return None
     # A line that was open and is now a candidate has been closed onto the fault.
     lines_out = set(fault.lines_out) - _lines(fault.location) if fault else set()
     try:
         finding = locate(WaveNetwork(setup.grid, setup.config.waves, lines_out), wave, setup.config.waves, phasors)
     except NotLocated as cause:
         devices = printable(some_names(arrival.device for arrival in wave))
-        log.warning("the wave that reached %s at %s is not located: %s", devices, to_iso(wave[0].time_ns), cause)
+        level = logging.DEBUG if is_incidental else logging.WARNING
+        log.log(level, "the wave that reached %s at %s is not located: %s", devices, to_iso(wave[0].time_ns), cause)
         return None
     if phasors:
         location = _location(setup, wave, finding, phasors.fault_id, phasors)
-        return location if _adds_to(location, phasors) else None
-    is_long = any(arrival.recorded_after_s > _SHOWN_BY_PHASORS_S for arrival in wave)
+        return location if _adds_to(location, phasors, must_lie_within=is_incidental) else None
     if is_long and not isinstance(finding.candidates[0], LineCandidate):
         return None  # switching: a fault there would have shown in the phasors
     return _location(setup, wave, finding, fault_id or derived_id(METHOD, wave[0].time_ns), None)
@@ -99,12 +105,17 @@ def _lines(location: Location) -> set[str]:
     return {candidate.line for candidate in location.candidates if isinstance(candidate, LineCandidate)}
 
 
-def _adds_to(waves: Location, phasors: Location) -> bool:
+def _is_of_fault_recorder(arrival: Arrival) -> bool:
+    return arrival.rate_hz < _WAVE_RECORDER_HZ and len({trace.branch is None for trace in arrival.traces}) == 2
+
+
+def _adds_to(waves: Location, phasors: Location, must_lie_within: bool) -> bool:
     if phasors.interval is None:
         return waves.line is not None or len(waves.candidates) < len(phasors.candidates)
     if waves.interval is None:
         return False
-    return waves.interval[1] - waves.interval[0] < _NARROWER * (phasors.interval[1] - phasors.interval[0])
+    (low, high), (lowest, highest) = waves.interval, phasors.interval
+    return high - low < _NARROWER * (highest - lowest) and (lowest <= low <= high <= highest or not must_lie_within)
 
 
 def _location(

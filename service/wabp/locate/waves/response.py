@@ -19,16 +19,15 @@ Probe: TypeAlias = tuple[str, str | None]  # a bus, and a branch for the current
 
 _BUS_FARAD = 5e-9
 _GROUND_SPEED_SHARES = (0.6, 0.9)  # of the aerial mode's speed
-_DAMPING = 6.0  # over the transform's period, in nepers: what wraps round from beyond it has faded by this
 _MOST_UNKNOWNS = 50_000  # of one factorisation
 
 
 class Transform:
-    """The numerical Laplace transform for `count` samples."""
+    """The numerical Laplace transform for `count` samples. What wraps round from later has faded by `nepers`."""
 
-    def __init__(self, step_s: float, count: int) -> None:
+    def __init__(self, step_s: float, count: int, nepers: float = 6.0) -> None:
         self._count, self._size = count, fft.next_fast_len(round(1.6 * count), real=True)
-        damping_per_s = _DAMPING / (self._size * step_s)
+        damping_per_s = nepers / (self._size * step_s)
         self.s: Complexes = damping_per_s + 2j * np.pi * fft.rfftfreq(self._size, step_s)
         self._growth = np.exp(damping_per_s * step_s * np.arange(count)) / step_s
 

@@ -25,7 +25,9 @@ _UNRELATED_KM = 0.2  # for arrivals that are not of one wave, or whose clocks ar
 _ASTRAY_S = 10e-3
 _LATE, _EARLY = 0.01, 0.0005  # the chance that a pick is wrong: a weak front is missed, or a clock is off
 # Travel times are often better known than their limits say, and spare recorders show when they are.
-_TIGHTNESS, _TIGHTNESS_PRIOR = np.array([1, 0.3, 0.1]), np.array([0.6, 0.25, 0.15])
+# Picks are sometimes worse than they look, as when two fronts merge. Each row scales both errors, and has a prior.
+_OF_PATHS, _OF_PICKS, _SCALE_PRIORS = np.array([[1, 1, 0.57], [0.3, 1, 0.25], [0.1, 1, 0.15], [1, 3, 0.03]]).T
+_BUS_DELAY_S = 0.3e-6  # how much the capacitance of a bus varies the delay of a front that passes it
 _SHORTLIST = 40
 _NEGLIGIBLE = 1e-12  # of the likeliest origin
 _CELL_KM = 0.01
@@ -63,7 +65,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class _Bells:
-    """One for each choice of trusted picks and each tightness. Where the distance has no effect, a bell is flat."""
+    """One for each choice of trusted picks and each scale of the errors. Where the distance has no effect, a bell is flat."""
 
     low: float
     high: float
@@ -81,7 +83,7 @@ class Timing:
         self._errors_s = np.array([arrival.error_s for arrival in arrivals])
         filters_s = np.array([arrival.filter_error_s for arrival in arrivals])
         same_rate = np.isclose(filters_s[:, None], filters_s, rtol=0.01, atol=0)
-        self._recorders_s2 = np.diag(self._errors_s**2) + same_rate * filters_s[same_rate.argmax(axis=0)] ** 2
+        self._filters_s2 = same_rate * filters_s[same_rate.argmax(axis=0)] ** 2
         self._errors = np.array([speed.percent for speed in self._network.speeds]) / 100 / math.sqrt(3)
         self._doubts = np.array([speed.doubt_percent for speed in self._network.speeds]) / 100 / math.sqrt(3)
         self.unrelated_weight: float = _UNRELATED_KM / _ASTRAY_S ** (len(arrivals) - 1)
@@ -136,9 +138,13 @@ class Timing:
         # Half of a travel time's variance is the line's own, and half is shared, as from a wrong speed.
         own_s, doubts_s = spent_s * self._errors, spent_s * self._doubts
         paths_s2 = (own_s @ own_s.T + np.outer(own_s.sum(axis=1), own_s.sum(axis=1))) / 2
-        covariances = self._recorders_s2 + doubts_s @ doubts_s.T + _TIGHTNESS[:, None, None] ** 2 * paths_s2
-        choices = self._choices(errors_s, np.sqrt(covariances[0].diagonal() - self._recorders_s2.min()))
-        trusted = np.repeat(choices, len(_TIGHTNESS), axis=0)
+        passed_s = _BUS_DELAY_S * (spent_s > 0)
+        covariances = np.multiply.outer(_OF_PATHS**2, paths_s2) + np.multiply.outer(
+            _OF_PICKS**2, np.diag(self._errors_s**2)
+        )
+        covariances += self._filters_s2 + doubts_s @ doubts_s.T + passed_s @ passed_s.T
+        choices = self._choices(errors_s, np.sqrt(covariances[0].diagonal() - self._filters_s2.min()))
+        trusted = np.repeat(choices, len(_SCALE_PRIORS), axis=0)
         both = trusted[:, :, None] & trusted[:, None, :]
         covariances = np.where(both, np.tile(covariances, (len(choices), 1, 1)), np.eye(len(errors_s)) / (2 * np.pi))
         inverse = np.linalg.inv(covariances) * both
@@ -156,7 +162,7 @@ class Timing:
         # A wrong pick is as likely to be off by 10 to 100 µs as by 100 to 1,000.
         least_s = 5 * self._errors_s + 5e-6
         wrong = np.where(late_s > 0, _LATE, _EARLY) / ((np.abs(late_s) + least_s) * np.log1p(_ASTRAY_S / least_s))
-        weights *= np.where(trusted, 1, wrong).prod(axis=1) * np.tile(_TIGHTNESS_PRIOR, len(choices))
+        weights *= np.where(trusted, 1, wrong).prod(axis=1) * np.tile(_SCALE_PRIORS, len(choices))
         return _Bells(low, high, trusted, weights, centres, spreads)
 
     @staticmethod

@@ -1,0 +1,206 @@
+"""The first milliseconds of a simulated fault, as travelling-wave recorders would store them."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from wabp.arrays import Complexes, Floats
+from wabp.errors import InputError
+from wabp.grid.model import Grid
+from wabp.locate.waves.network import WaveNetwork
+from wabp.locate.waves.response import Probe, Response, Transform
+from wabp.measure.metering import Metering
+from wabp.measure.waveform import Waveform
+from wabp.recordings.waves import recorder_metering
+from wabp.simulate.actions import Fault
+from wabp.simulate.circuit import Solution
+from wabp.simulate.comtrade import write_waveform
+from wabp.simulate.simulator import Simulation
+from wabp.timestamps import SECOND_NS
+
+RATE_HZ = 1_000_000
+_BEFORE_S = 5e-3
+_AFTER_S = 3e-3  # from the wave's arrival at the last recorder
+_LONGEST_S = 10e-3
+_RISE_S = 1e-6
+_CUTOFF = 0.4  # of the sample rate: a Butterworth filter of the second order
+_SMOOTHING = 1.3  # steps of the transform; without it each front would ring
+_LEAD_STEPS = 8
+_NOISE_SHARE = 5e-4  # of the nominal peak voltage
+_NOISE_AMPS = 1.0
+_FAINT_SHARE = 0.05
+
+log = logging.getLogger(__name__)
+
+
+def write(run: Simulation, folder: Path, rate_hz: float = RATE_HZ) -> list[Path]:
+    """A COMTRADE record for each wave recorder."""
+    metering = recorder_metering(run.metering.setup)
+    paths = [path for record in wave_records(run, rate_hz) for path in write_waveform(record, metering, folder)]
+    if len({str(path).casefold() for path in paths}) < len(paths):
+        raise InputError(f"{folder}: two recorders were written to one file; tell them apart with `files`")
+    return paths
+
+
+def wave_records(run: Simulation, rate_hz: float = RATE_HZ) -> list[Waveform]:
+    """Of the run's first fault, from the devices that are `waves_only`, or from all if none is.
+
+    Their rows are those of `recorder_metering`.
+    """
+    setup = run.metering.setup
+    metering, fault = recorder_metering(setup), _first_fault(run)
+    devices = [index for index, device in enumerate(setup.config.devices) if device.waves_only]
+    devices = [index for index in devices or range(len(metering.devices)) if metering.points_of[index]]
+    rows = [row for device in devices for row in metering.points_of[device]]
+    if not rows:
+        raise InputError("no wave recorder has a voltage or a current to record")
+    actions = [action for action in run.scenario.in_force(fault.at_s - _BEFORE_S) if not isinstance(action, Fault)]
+    before = run.simulator.circuit.solve(actions)
+    seed = run.simulator.field_seed
+    random = None if seed is None else np.random.default_rng([seed, run.start_ns % 2**63, round(rate_hz)])
+    grid = _stretched(WaveNetwork(setup.grid, setup.config.waves), random) if random else run.simulator.circuit.grid
+    network = WaveNetwork(grid, setup.config.waves, _lines_out(grid, before))
+
+    late_s = np.array([device.cable_delay_us * 1e-6 for device in metering.devices])
+    if random:
+        late_s += random.uniform(-1, 1, len(late_s)) * setup.config.waves.clock_error_us * 1e-6
+    probes = [(metering.points[row].bus, metering.points[row].branch) for row in rows]
+    transient = _Transient(run, network, before, fault, rate_hz)
+    times_s, samples = transient.samples(probes, late_s[metering.device_of[rows]])
+    if random:
+        samples += _noise(metering, rows)[:, None, None] * random.standard_normal(samples.shape)
+    times_ns = run.start_ns + np.rint(times_s * SECOND_NS).astype(np.int64)
+    owners, points = metering.device_of[rows], np.array(rows, np.intp)
+    return [
+        Waveform(f"simulated {metering.devices[d].name}", d, points[owners == d], times_ns, samples[owners == d])
+        for d in devices
+    ]
+
+
+def _first_fault(run: Simulation) -> Fault:
+    if not run.truth:
+        raise InputError("wave records are simulated for a fault, and no fault current flows in this scenario")
+    fault = run.truth[0].fault
+    if not (fault.on_bus or fault.place in run.metering.setup.grid.line):
+        raise InputError(
+            f"wave records are simulated for a fault on a line or at a bus, and '{fault.place}' is neither"
+        )
+    return fault
+
+
+def _lines_out(grid: Grid, before: Solution) -> list[str]:
+    counts = {line.id: sum(pole[1] == line.id for pole in before.open_poles) for line in grid.lines if line.in_service}
+    if partly := [line for line, count in counts.items() if 0 < count < 6]:
+        raise InputError(f"wave records need each line wholly in or out of service, and '{partly[0]}' is partly open")
+    return [line for line, count in counts.items() if count]
+
+
+def _stretched(network: WaveNetwork, random: np.random.Generator) -> Grid:
+    """Each travel time is off by up to its limit: half of that on its own, and half along with all others."""
+    shared = random.uniform(-1, 1)
+    lines = [
+        line.model_copy(
+            update={"length_km": line.length_km * (1 + (shared + random.uniform(-1, 1)) * speed.percent / 200)}
+        )
+        for line, speed in zip(network.lines, network.speeds, strict=True)
+    ]
+    return network.grid.changed(lines=[*lines, *(line for line in network.grid.lines if not line.in_service)])
+
+
+def _noise(metering: Metering, rows: Sequence[int]) -> Floats:
+    return np.where(metering.is_current, _NOISE_AMPS, _NOISE_SHARE * math.sqrt(2) * metering.nominal_volts)[list(rows)]
+
+
+class _Transient:
+    """The steady state, plus the network's answer to the current that the fault draws."""
+
+    def __init__(self, run: Simulation, network: WaveNetwork, before: Solution, fault: Fault, rate_hz: float) -> None:
+        self._circuit, self._network, self._before = run.simulator.circuit, network, before
+        self._fault, self._rate_hz = fault, rate_hz
+        self._radians_per_s = 2 * np.pi * (run.nominal_hz + run.scenario.off_nominal_hz)
+        self._buses = [fault.place] if fault.on_bus else list(network.grid.line[fault.place].buses)
+
+    def samples(self, probes: Sequence[Probe], late_s: Floats) -> tuple[Floats, Floats]:
+        """The times in the scenario, and [probe, phase, time]. Each probe's signal is stamped late by its late_s."""
+        rate_hz, at_s = self._rate_hz, self._fault.at_s
+        fine = min(math.ceil(2e6 / rate_hz), 8)  # steps of the transform to a sample
+        step_s = 1 / (fine * rate_hz)
+        reached_s = self._travel_s(probes)
+        after_s = min(float(reached_s[np.isfinite(reached_s)].max(initial=0)) + _AFTER_S, _LONGEST_S)
+        times_s = np.arange(round((at_s - _BEFORE_S) * rate_hz), round((at_s + after_s) * rate_hz)) / rate_hz
+        seen_s = times_s - late_s[:, None]
+        turning = math.sqrt(2) * self._filter(1j * self._radians_per_s) * np.exp(1j * self._radians_per_s * seen_s)
+        samples = (np.array([self._phasors(*probe) for probe in probes])[..., None] * turning[:, None]).real
+
+        first = int(np.searchsorted(times_s, at_s + min(late_s.min(), 0) - _LEAD_STEPS * step_s)) - 1
+        transform = Transform(step_s, fine * (len(times_s) - first), nepers=9)
+        s = transform.s
+        shaping = self._filter(s) * np.exp((_SMOOTHING * step_s * s) ** 2 / 2) * -np.expm1(-s * _RISE_S) / (s * _RISE_S)
+        delays = np.exp(-np.outer(at_s + late_s - times_s[first], s))
+        change = transform.samples(self._spectra(probes, s) * (shaping * delays)[:, None])[..., ::fine]
+        # Before the wave can have come, the transform gives only what has wrapped round.
+        come = seen_s[:, first:] > at_s + reached_s[:, None] - _LEAD_STEPS * step_s
+        samples[..., first:] += change * come[:, None]
+        return times_s, samples
+
+    def _filter(self, s: Complexes | complex) -> Complexes:
+        turns = np.asarray(s) / (2 * np.pi * _CUTOFF * self._rate_hz)
+        return np.asarray(1 / (turns**2 + math.sqrt(2) * turns + 1))
+
+    def _travel_s(self, probes: Sequence[Probe]) -> Floats:
+        network, fault = self._network, self._fault
+        routes = network.routes([bus for bus, _ in probes])
+        if fault.on_bus:
+            return np.asarray(routes.from_bus_s[network.bus_index[fault.place]])
+        return np.asarray(routes.from_line_s(network.line_index[fault.place], np.array([fault.distance]))[0])
+
+    def _phasors(self, bus: str, branch: str | None = None) -> Complexes:
+        """[phase], before the fault."""
+        circuit = self._circuit
+        if branch is None:
+            return np.asarray(self._before.volts[circuit.bus_index[bus]].sum(axis=-1))
+        end = circuit.grid.branch[branch].buses.index(bus)
+        return np.asarray(self._before.amps[circuit.branch_index[branch], end].sum(axis=-1))
+
+    def _spectra(self, probes: Sequence[Probe], s: Complexes) -> Complexes:
+        """[probe, phase, frequency]: the change, with time counted from the fault."""
+        network, fault = self._network, self._fault
+        buses = network.indices(self._buses)
+        modes = (Response(network, s, buses, probes, ground) for ground in (False, True))
+        aerial, ground = (
+            mode.at_bus(buses[0])
+            if fault.on_bus
+            else mode.on_line(network.line_index[fault.place], np.array([fault.distance]))
+            for mode in modes
+        )
+        paths, ohm = _paths(fault)
+        to_ground = np.full((3, 3), 1 / 3)
+        loops_ohm = ohm + np.multiply.outer(aerial.ohm[0], paths.T @ (np.eye(3) - to_ground) @ paths)
+        loops_ohm += np.multiply.outer(ground.ohm[0], paths.T @ to_ground @ paths)
+        volts = math.sqrt(2) * paths.T @ self._fault_point_phasors() * np.exp(1j * self._radians_per_s * fault.at_s)
+        if np.abs(volts.real).max() < _FAINT_SHARE * np.abs(volts).max():
+            log.warning("the fault strikes as its voltage passes zero, so it makes hardly any wave; move it by 4 ms")
+        drive = (np.outer(s, volts.real) - self._radians_per_s * volts.imag) / (s**2 + self._radians_per_s**2)[:, None]
+        amps = paths @ np.linalg.solve(loops_ohm, drive[..., None])[..., 0].T  # [phase, frequency]
+        in_ground = to_ground @ amps
+        return np.asarray(aerial.probes[0][:, None] * (amps - in_ground) + ground.probes[0][:, None] * in_ground)
+
+    def _fault_point_phasors(self) -> Complexes:
+        if self._fault.on_bus:
+            return self._phasors(self._fault.place)
+        network, distance = self._network, self._fault.distance
+        radians = self._radians_per_s * network.travel_s[network.line_index[self._fault.place]]
+        shares = np.sin(radians * np.array([1 - distance, distance])) / np.sin(radians)
+        return np.asarray(shares @ [self._phasors(bus) for bus in self._buses])
+
+
+def _paths(fault: Fault) -> tuple[Floats, Floats]:
+    """[phase, loop]: the ways that current can take through the fault; and [loop, loop], their resistances."""
+    legs = np.eye(3)[:, ["ABC".index(phase) for phase in fault.phases]]
+    if fault.kind.endswith("G"):
+        return legs, fault.resistance_ohm + fault.leg_ohm * np.eye(legs.shape[1])
+    paths = legs[:, :-1] - legs[:, 1:]
+    return paths, paths.T @ paths * fault.resistance_ohm / (1 if fault.kind == "ABC" else 2)
