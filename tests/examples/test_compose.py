@@ -4,13 +4,15 @@ import getpass
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from urllib.error import HTTPError
+from urllib.request import ProxyHandler, Request, build_opener
 
 import paho.mqtt.client as paho
+import pytest
 import yaml
 
 from support.system import free_port, need_tool, wait_until
@@ -71,8 +73,12 @@ def test_a_trip_reaches_the_subscriber_and_the_broker(tmp_path):
             return "stage 1" in host.log("subscriber") and "wabp/events/trip" in topics
 
         wait_until(heard, 150)
-        for port in ("5557", "8080"):
-            socket.create_connection(("127.0.0.1", int(host.ports[port]))).close()
+        url, browser = f"http://127.0.0.1:{host.ports['8080']}/", build_opener(ProxyHandler({}))
+        with pytest.raises(HTTPError, match="401"):
+            browser.open(url, timeout=60)
+        token = (tmp_path / "data/hmi-token").read_text().strip()
+        with browser.open(Request(url, headers={"Authorization": f"Bearer {token}"}), timeout=60) as page:
+            assert b"<html" in page.read()
     assert [process.returncode for process in processes] == [0] * len(SERVICES)
     assert (tmp_path / "data/journal.db").exists()
 

@@ -1,11 +1,11 @@
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import urljoin
+from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
@@ -33,11 +33,15 @@ def test_the_demo_shows_three_faults_and_ends_by_itself(installed):
     assert re.findall(r"stage (\d) trip.*after \d+ ms", printed) == ["1", "1", "2"]
 
 
-def test_left_running_it_gives_the_hmis_address_and_stops_on_ctrl_c(installed):
+def test_left_running_it_serves_the_hmi_and_stops_on_ctrl_c(installed):
     with installed("demo", "--keep-running") as demo:
         try:
-            url = urlsplit(next(line.split()[-1] for line in demo.stdout if "HMI:" in line))
-            socket.create_connection((url.hostname, url.port)).close()
+            url = next(line.split()[-1] for line in demo.stdout if "HMI:" in line)
+            browser = build_opener(ProxyHandler({}))
+            with browser.open(url, timeout=100) as page:
+                scripts = re.findall(r'<script[^>]* src="([^"]+)"', page.read().decode())
+            with browser.open(urljoin(url, scripts[0]), timeout=100) as script:
+                assert script.read()
         finally:
             demo.send_signal(signal.SIGINT)
         demo.communicate(timeout=100)

@@ -16,7 +16,7 @@ from wabp.measure.metering import Metering
 from wabp.simulate import DISTURBANCES, START_NS, Fault, Outcome, Scenario, Simulator, disturbance
 from wabp.simulate.catalogue import FAULT_SCENARIOS, FaultRequest, fault_scenario
 from wabp.simulate.faults import Response
-from wabp.simulate.formats import FORMATS, format_of, write_recording
+from wabp.simulate.formats import FORMATS, Rates, format_of, write_recording
 from wabp.simulate.simulator import SAMPLES_PER_CYCLE
 from wabp.timestamps import SECOND_NS, from_iso, to_iso
 
@@ -88,6 +88,12 @@ def _start_ns(_context: click.Context, _option: click.Parameter, text: str) -> i
 @click.option(
     "--off-nominal", "off_nominal_hz", type=_Number(-2, 2), help="The system's frequency less nominal, in Hz."
 )
+@click.option(
+    "--wave-rate",
+    type=click.IntRange(10_000, 10_000_000),
+    default=Rates().waves_hz,
+    help="Samples a second in wave records.",
+)
 @click.option("--field", is_flag=True, help="Add errors of model and instruments, noise and absent blocks.")
 @click.option("--seed", type=click.IntRange(min=0), default=1, help="Of the field errors, and a disturbance's size.")
 def command(config: Path, outputs: tuple[Path, ...], format_name: str | None, name: str, **options: Any) -> None:
@@ -110,13 +116,14 @@ def command(config: Path, outputs: tuple[Path, ...], format_name: str | None, na
     if scenario.duration_s <= options["at_s"]:
         raise InputError(f"--duration ends the recording before anything happens, at {options['at_s']:g} s")
     metering, nominal_hz = Metering(setup), setup.grid.frequency_hz
-    per_second = (options["rate_hz"] or nominal_hz) if set(formats) == {"c37"} else SAMPLES_PER_CYCLE * nominal_hz
+    per_second = (
+        SAMPLES_PER_CYCLE * nominal_hz if {"pcap", "comtrade"} & set(formats) else options["rate_hz"] or nominal_hz
+    )
     if scenario.duration_s * per_second * 3 * len(metering.points) > _MAX_VALUES:
         raise InputError(f"over the limit of {_MAX_VALUES:,} phasors or samples in one recording: shorten --duration")
+    rates = Rates(options["rate_hz"], options["wave_rate"])
     run = Simulator(metering, options["seed"] if options["field"] else None).run(scenario, options["start_ns"])
-    written = [
-        path for pair in zip(formats, outputs, strict=True) for path in write_recording(run, *pair, options["rate_hz"])
-    ]
+    written = [path for pair in zip(formats, outputs, strict=True) for path in write_recording(run, *pair, rates)]
     click.echo("\n".join([*describe_run(run), *(f"Wrote {path}" for path in written)]))
 
 

@@ -112,6 +112,16 @@ def _sparse(name: str, buses: Sequence[str], fault: Fault, errors: Mapping[tuple
     return Example(summary, name, keys, run, [title])
 
 
+def _waves() -> Example:
+    recorders = [{"name": f"BUS{bus}", "bus": bus, "voltage": ["VA", "VB", "VC"]} for bus in ("2", "6", "8", "9", "13")]
+    keys = {"devices": recorders, "waves": {"speed_km_per_s": 299_148}}
+    setup = pmu_setup(example_grid("waves14"), {}, **keys)
+    fault = Fault(0.3, "4-7", "AG", 150 / 280, 1)
+    run = Simulator(Metering(setup), _FIELD_SEED).run(fault_case(setup, fault, "uncleared"))
+    summary = "A 14-bus grid with five recorders of travelling waves."
+    return Example(summary, "waves14", keys, run, ["The case of Korkalı and Abur, 150 miles from bus 4"], "waves")
+
+
 EXAMPLES: dict[str, Callable[[], Example]] = {
     "six-stations": _six_stations,
     "compensated": _compensated,
@@ -124,4 +134,5 @@ EXAMPLES: dict[str, Callable[[], Example]] = {
         Fault(0.304, "54-55", "AG", 0.3, 10),
         {("9", "9-10"): 5, ("13", "13-14"): 8},
     ),
+    "waves": _waves,
 }
