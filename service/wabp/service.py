@@ -51,7 +51,7 @@ class Service:
         self.pipeline = Pipeline(metering, self._publish, self._record, time.monotonic_ns)
         self.inputs = make_inputs(Wiring(metering, self._deliver, self._publish))
         if not self.inputs:
-            raise InputError("the config has no `inputs`, so there is nothing to serve")
+            raise InputError("it has no `inputs` to serve")
         self._on_event, self._on_snapshot = on_event, on_snapshot
         self._observers = [one.observe for one in self.inputs if type(one).observe is not Input.observe]
         self._unlogged: deque[Event] = deque()

@@ -1,6 +1,6 @@
 from gridwire import c37118
-from gridwire.c37118 import Data, FrameType, Stream
-from support.pmu import CHANNELS, configuration, data_frames
+from gridwire.c37118 import Data, FrameType, Layout, Stream
+from support.pmu import AMPERES, CHANNELS, VOLTS, configuration, data_frames, stamp
 
 OLD, SWAPPED, LARGER = configuration(), configuration(phasors=CHANNELS[::-1], cfgcnt=1), configuration("ABC")
 CHANGE = 0x0400
@@ -29,17 +29,22 @@ def test_data_between_the_fragments_of_a_cfg3():
     assert feed(Stream(), first, *data_frames(OLD, [0]), last) == [OLD]
 
 
-def test_both_edges_of_the_change_bit_ask_again_and_nothing_is_misread():
-    stream = started()
-    assert (feed(stream, *data_frames(OLD, [1, 2], stat=CHANGE)), stream.doubts, stream.stale) == ([], 1, True)
-    assert feed(stream, c37118.encode_config(OLD), *data_frames(OLD, [3], stat=CHANGE)) == [OLD] * 3
-    assert (feed(stream, *data_frames(SWAPPED, [4, 5])), stream.doubts) == ([], 2)
-    assert (feed(stream, c37118.encode_config(SWAPPED)), stream.stale) == ([SWAPPED] * 2, False)
+def swapped(indices, **keys):
+    return [Layout(SWAPPED).encode(stamp(index), [AMPERES[::-1], VOLTS[::-1]] * 2, **keys) for index in indices]
 
 
-def test_a_change_that_is_never_described_holds_data_only_briefly():
+def test_both_edges_of_the_change_bit_ask_again_and_only_a_jump_holds_data_up():
     stream = started()
-    assert (feed(stream, *data_frames(OLD, range(1, 21), stat=CHANGE)), stream.stale) == ([OLD] * 20, True)
+    assert (feed(stream, *data_frames(OLD, [1, 2], stat=CHANGE)), stream.doubts, stream.stale) == ([OLD] * 2, 1, True)
+    assert (feed(stream, c37118.encode_config(OLD)), stream.stale) == ([], False)
+    assert (feed(stream, *swapped([3, 4])), stream.doubts) == ([], 2)
+    assert (feed(stream, c37118.encode_config(SWAPPED)), stream.stale, stream.dropped) == ([SWAPPED] * 2, False, 0)
+
+
+def test_a_jump_that_is_never_explained_leaves_a_gap():
+    stream = started()
+    assert feed(stream, *swapped(range(1, 41), stat=CHANGE)) == [OLD] * 4
+    assert (stream.stale, stream.dropped) == (True, 36)
 
 
 def test_another_size_asks_again():

@@ -1,20 +1,24 @@
 """One IDCODE's frames in, data out, each frame read with the configuration that describes it."""
 
+import math
 from collections import deque
+
+import numpy as np
 
 from gridwire.c37118.config_frames import Fragments, decode_config
 from gridwire.c37118.data import CONFIG_CHANGE, Data, Layout
 from gridwire.c37118.frames import Frame, FrameType
 
 MAX_WAITING_BYTES = 2**24
-_WAIT_FOR_CHANGE_S = 0.25
+_WAIT_FOR_CHANGE_S = 0.6  # so long that a receiver starts afresh, and does not take a misreading for a sudden event
+_STEADY_SHARE, _NOISE = 0.1, 10.0  # the noise is in volts or amperes
 
 
 class Stream:
     """Data that comes before its configuration waits for it, up to max_waiting frames.
 
-    After either edge of STAT's change bit, data waits a moment for a new configuration, since the old one may
-    misread it. If none comes, the old one is used for as long as the frames have its size.
+    Where the values jump at an edge of STAT's change bit, the old configuration may misread them, so they wait for a
+    new one. If none comes they are dropped, and the old one is used again for as long as the frames have its size.
     """
 
     def __init__(self, max_waiting: int = 64) -> None:
@@ -25,7 +29,8 @@ class Stream:
         self._max_waiting = max_waiting
         self._waiting: deque[Frame] = deque()
         self._waiting_bytes = 0
-        self._after_edge = False
+        self._to_withhold = 0
+        self._last: Data | None = None
         self._fragments = Fragments()
         self._bodies: dict[int, bytes] = {}  # those that agree with the layout, by frame type
         self._stat = b""
@@ -41,38 +46,34 @@ class Stream:
             return self._configure(frame, body)
         return []  # a CFG-1 tells what a device could send, not what it does
 
-    def end(self) -> list[Layout | Data]:
-        """Gives what still waits and can be read, and counts the rest as dropped."""
-        layout = self.layout
-        fitting: list[Layout | Data] = [
-            layout.decode(frame) for frame in self._waiting if layout and len(frame.raw) == layout.frame_bytes
-        ]
-        self.dropped += len(self._waiting) - len(fitting)
+    def drop_waiting(self) -> None:
+        """No configuration will come for them."""
+        self.dropped += len(self._waiting)
         self._waiting.clear()
-        self._waiting_bytes, self._after_edge = 0, False
-        return fitting
+        self._waiting_bytes = self._to_withhold = 0
 
     def _data(self, frame: Frame) -> list[Layout | Data]:
         layout = self.layout
         if layout is None or len(frame.raw) != layout.frame_bytes:
-            ready = self.end() if self._after_edge else []
             self.doubts += not self._waiting
             self.stale = layout is not None
             self._wait(frame)
-            return ready
+            return []
         data = Data(layout, frame)
-        if self._has_edge(data):
-            ready = self.end()
+        if self._has_edge(data) and not self._to_withhold:  # in a misread frame even STAT is misplaced
+            self.drop_waiting()
             self.doubts += 1
-            self.stale = self._after_edge = True
-            self._wait(frame)
-            return ready
-        if not self._waiting:
-            return [data]
-        if self._after_edge and len(self._waiting) < min(_WAIT_FOR_CHANGE_S * layout.config.rate_hz, self._max_waiting):
+            self.stale = True
+            if not (self._last and _continues(self._last, data)):
+                self._to_withhold = math.ceil(_WAIT_FOR_CHANGE_S * layout.config.rate_hz)
+        if self._to_withhold:
+            self._to_withhold -= 1
             self._wait(frame)
             return []
-        return [*self.end(), data]
+        if self._waiting:
+            self.drop_waiting()
+        self._last = data
+        return [data]
 
     def _has_edge(self, data: Data) -> bool:
         stat = data.stat.tobytes()
@@ -97,10 +98,25 @@ class Stream:
                 self.layout is not None and frame.kind not in self._bodies and config.shape == self.layout.config.shape
             )
             if not twin:
-                self._bodies, self._stat, self._change_bits = {}, b"", None
+                self._bodies, self._stat, self._change_bits, self._last = {}, b"", None, None
             self._bodies[frame.kind] = body
             if not twin or frame.kind == FrameType.CFG3:
                 self.layout = Layout(config)
                 news.append(self.layout)
         self.stale = False
-        return news + self.end()
+        layout = self.layout
+        assert layout
+        fitting = [Data(layout, waiting) for waiting in self._waiting if len(waiting.raw) == layout.frame_bytes]
+        self.drop_waiting()
+        self.dropped -= len(fitting)
+        if fitting:
+            self._last = fitting[-1]
+            self._has_edge(self._last)
+        return [*news, *fitting]
+
+
+@np.errstate(all="ignore")
+def _continues(before: Data, after: Data) -> bool:
+    old, new = before.phasors(), after.phasors()
+    jumps = np.abs(new - old) > _STEADY_SHARE * np.abs(old) + _NOISE
+    return np.array_equal(before.digitals(), after.digitals()) and not jumps.any()

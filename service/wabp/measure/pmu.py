@@ -29,12 +29,9 @@ class PmuReader:
             what = "says that its configuration changes" if self._stale else "has sent its configuration"
             self._notify("config_changed", self._stale, f"IDCODE {frame.idcode} {what}")
 
-    def end(self) -> None:
-        self._pass_on(self.stream.end(), 0)
-
     def restart(self, stream: Stream) -> None:
         """A new connection: the device may have come back with another configuration."""
-        self.end()
+        self.stream.drop_waiting()
         stream.dropped, self.stream = self.stream.dropped, stream
 
     def _pass_on(self, items: list[Layout | Data], time_ns: int) -> None:

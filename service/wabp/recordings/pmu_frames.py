@@ -50,6 +50,8 @@ class FrameFile:
                 for sender, frame in self._captured(file) if is_capture else self._raw(file):
                     if frame.kind != FrameType.COMMAND:
                         yield self._key(sender, frame), frame
+            for stream in self.streams.values():
+                stream.drop_waiting()
         except DecodeError as error:
             raise InputError(f"{self.path}: {error}") from None
         except OSError as error:
@@ -61,8 +63,6 @@ class FrameFile:
                 yield from ((key, item) for item in self.streams[key].accept(frame))
             except DecodeError as error:
                 raise self.malformed(frame, error) from None
-        for key, stream in self.streams.items():
-            yield from ((key, item) for item in stream.end())
 
     def malformed(self, frame: Frame, error: DecodeError) -> InputError:
         return InputError(f"{self.path}: IDCODE {frame.idcode}: {error}")
