@@ -39,15 +39,15 @@ class Gateway:
         self._hub, self._loop = Hub(setup, [self.hmi]), asyncio.new_event_loop()
 
     def __enter__(self):
-        self._loop.run_until_complete(self._hub.__aenter__())
-        self.url = self.hmi.url
-        self._beating = self._loop.create_task(self._keep_beating())
-        self._thread = threading.Thread(target=self._loop.run_forever)
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
+        self.run(self._hub.__aenter__())
+        self.url = self.hmi.url
+        self._beating = asyncio.run_coroutine_threadsafe(self._keep_beating(), self._loop)
         return self
 
     def __exit__(self, *_):
-        self._loop.call_soon_threadsafe(self._beating.cancel)
+        self._beating.cancel()
         self.run(self._hub.__aexit__())
         self._loop.call_soon_threadsafe(self._loop.stop)
         self._thread.join()

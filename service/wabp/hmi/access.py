@@ -46,5 +46,5 @@ def _offered_token(request: web.Request) -> str:
     if scheme.lower() == "bearer":
         return rest.strip()
     with suppress(ValueError):
-        return BasicAuth.decode(header).password
+        return str(BasicAuth.decode(header).password)
     return ""

@@ -11,13 +11,12 @@ from wabp.arrays import Floats
 from wabp.events import Cleared, Event, LineSelected, Location, Pickup, Trip, ZoneSelected
 from wabp.grid.model import Line
 from wabp.hmi.story import Story
-from wabp.hmi.svg import polyline, rectangle, tag, text, title
+from wabp.hmi.svg import moved, polyline, rectangle, tag, text
 from wabp.hmi.traces import Trace
 from wabp.timestamps import MILLISECOND_NS
 
 _BEFORE_MS, _AFTER_MS = 80, 80
 _PLOT_LEFT, _PLOT_RIGHT, _PLOT_TOP, _PLOT_BOTTOM = 40, 262, 16, 128
-_LABEL_GAP = 11
 _MISFIT_DECADES = (-1, 4)
 
 
@@ -45,8 +44,8 @@ def _chart(label: str, width: int, height: int, *shapes: str) -> Markup:
     return tag("svg", "chart", *shapes, viewBox=f"0 0 {width} {height}", role="img", aria_label=label)
 
 
-def _rule(style: str, start: complex, end: complex, *children: str) -> Markup:
-    return tag("path", style, *children, d=polyline([start, end]))
+def _rule(style: str, start: complex, end: complex) -> Markup:
+    return tag("path", style, d=polyline([start, end]))
 
 
 def _milestones(story: Story) -> dict[str, Event]:
@@ -55,25 +54,27 @@ def _milestones(story: Story) -> dict[str, Event]:
     for event in story.events:
         if isinstance(event, Trip):
             found.setdefault(f"Trip stage {event.stage}", event)
-        elif isinstance(event, Pickup | ZoneSelected | LineSelected | Location | Cleared):
+        elif isinstance(event, Cleared):
+            found.setdefault("Seen to end", event)
+        elif isinstance(event, Pickup | ZoneSelected | LineSelected | Location):
             found.setdefault(event.type.capitalize(), event)
     return found
 
 
 def timeline(story: Story, trip_delay_ms: float) -> Markup:
-    """The fault's duration as a bar, with the decisions above it and the trip delay for comparison."""
+    """The fault's duration as a bar, with the decisions above it, and the trip delay where no trip shows it."""
     by_time: dict[float, list[str]] = {}
     for name, event in _milestones(story).items():
         by_time.setdefault(story.after_ms(event), []).append(name)
     duration_ms = story.cleared.duration_ms if story.cleared else None
     last_ms = max(trip_delay_ms, duration_ms or 0, *by_time)
     x = _Scale(min([0, *by_time]), 1.04 * last_ms, 12, 990)
-    shapes, taken_to = [], [0.0] * 4
+    shapes, taken_from = [], [math.inf] * 4
     for time_ms, names in sorted(by_time.items(), reverse=True):
         words, at = f"{', '.join([names[0], *map(str.lower, names[1:])])} · {time_ms:.0f} ms", x(time_ms)
         # From the right, each label takes the lowest row in which it ends before the stem of the one after it.
-        row = next((row for row in range(4) if all(not to or at + 7.4 * len(words) < to for to in taken_to[row:])), 3)
-        taken_to[row], top = at, 72 - 19 * row
+        row = next((row for row in range(4) if at + 7.4 * len(words) < min(taken_from[row:])), 3)
+        taken_from[row], top = at, 72 - 19 * row
         style = "danger" if any(name.startswith("Trip") for name in names) else ""
         shapes += [_rule(f"stalk {style}", complex(at, top - 11), complex(at, 100))]
         shapes += [text(f"label {style}", complex(at + 5, top), words)]
@@ -81,12 +82,14 @@ def timeline(story: Story, trip_delay_ms: float) -> Markup:
         end_ms = last_ms if duration_ms is None else duration_ms
         shapes.append(rectangle("burning", complex(x(0), 84), complex(x(end_ms) - x(0), 16)))
         shapes.append(text("small", complex(x(0) + 5, 96), "fault" if story.cleared else "fault, end not seen"))
+    if story.is_fault and story.inception_ns and not story.trips:
         shapes.append(_rule("span", complex(x(0), 126), complex(x(trip_delay_ms), 126)))
         shapes += [_rule("span", complex(x(at), 121), complex(x(at), 131)) for at in (0, trip_delay_ms)]
         shapes.append(text("small", complex(x(trip_delay_ms) + 6, 130), f"trip delay, {trip_delay_ms:g} ms"))
     shapes.append(_rule("axis", complex(x.start_px, 100), complex(x.end_px, 100)))
     shapes += [text("tick middle", complex(x(tick), 114), f"{tick:g}") for tick in x.ticks(10)]
-    return _chart("Timeline", 1130, 136, *shapes)
+    shift = 19 * taken_from.count(math.inf)  # the rows that are not used
+    return _chart("Timeline", 1130, 136 - shift, tag("g", "", *shapes, transform=moved(-1j * shift)))
 
 
 def along_line(line: Line, location: Location) -> Markup:
@@ -138,19 +141,16 @@ def trace_plot(trace: Trace, story: Story) -> Markup:
 
     faulted = (story.location and story.location.fault_type) or ""
     names = ["A", "B", "C"] if len(trace.point.channels) == 3 else ["+"]
-    ends = []
     for phase, name in enumerate(names):
-        style = f"phase{phase}" + " danger" * (name in faulted)
-        if runs := list(_runs(times_ms, sizes[:, phase], step_ms)):
-            data = "".join(polyline(complex(x(time), y(size)) for time, size in run) + "h0" for run in runs)
-            shapes.append(tag("path", f"trace {style}", title(f"Phase {name}"), d=data))
-            ends.append((min(y(runs[-1][-1][1]) + 3.5, _PLOT_BOTTOM), name, style))
-    free_from = math.inf
-    for height, name, style in sorted(ends, reverse=True):
-        free_from = min(height, free_from - _LABEL_GAP)
-        shapes.append(_rule(f"trace {style}", complex(266, free_from - 3.5), complex(280, free_from - 3.5)))
-        shapes.append(text("tick", complex(283, free_from), name))
-    if not ends:
+        style, key_at = f"trace phase{phase}" + " danger" * (name in faulted), complex(266, 50 + 14 * phase)
+        runs = _runs(times_ms, sizes[:, phase], step_ms)
+        data = "".join(polyline(complex(x(time), y(size)) for time, size in run) + "h0" for run in runs)
+        shapes += [
+            tag("path", style, d=data),
+            _rule(style, key_at, key_at + 14),
+            text("tick", key_at + 17 + 3.5j, name),
+        ]
+    if np.isnan(sizes).all():
         shapes.append(text("small middle", complex((_PLOT_LEFT + _PLOT_RIGHT) / 2, 70), "no data"))
     return _chart("Magnitude of each phase", 294, 146, *shapes)
 

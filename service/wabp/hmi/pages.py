@@ -14,23 +14,10 @@ from wabp.hmi.archive import Dossier
 from wabp.hmi.diagram.drawing import Drawings
 from wabp.hmi.diagram.marks import fault_picture
 from wabp.hmi.history import entries
-from wabp.hmi.story import place_of
-from wabp.hmi.svg import shown
+from wabp.hmi.wording import ago, in_words, moment, percent, place_of, shown
 from wabp.timestamps import to_iso
 
 STATIC = Path(__file__).with_name("static")
-
-
-def _moment(time: str | int) -> str:
-    return (time if isinstance(time, str) else to_iso(time))[:23].replace("T", " ")
-
-
-def _ago(seconds: float) -> str:
-    return "just now" if seconds < 60 else f"{seconds // 60:.0f} min ago"
-
-
-def _percent(share: float, digits: int = 1) -> str:
-    return f"{100 * share:.{digits}f}\u00a0%"
 
 
 ENVIRONMENT = jinja2.Environment(
@@ -42,7 +29,8 @@ ENVIRONMENT = jinja2.Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-ENVIRONMENT.filters.update(moment=_moment, ago=_ago, percent=_percent, place=place_of, some=some_names, entries=entries)
+ENVIRONMENT.filters.update(moment=moment, ago=ago, percent=percent, place=place_of)
+ENVIRONMENT.filters.update(in_words=in_words, some=some_names, entries=entries)
 ENVIRONMENT.globals.update(charts=charts, fault_picture=fault_picture, release=version("wabp"))
 
 

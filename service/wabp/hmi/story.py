@@ -4,27 +4,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from wabp.events import (
-    BusCandidate,
-    Candidate,
-    Cleared,
-    Event,
-    LineCandidate,
-    Location,
-    Pickup,
-    Trip,
-    ZoneSelected,
-)
+from wabp.events import Cleared, Event, LineCandidate, Location, Pickup, Trip, ZoneSelected
+from wabp.hmi.wording import place_of
 from wabp.timestamps import MILLISECOND_NS, from_iso
 
 _E = TypeVar("_E", bound=Event)
 _CANDIDATES_IN_TITLE = 3
-
-
-def place_of(candidate: Candidate) -> str:
-    if isinstance(candidate, LineCandidate):
-        return f"line {candidate.line}"
-    return f"bus {candidate.bus}" if isinstance(candidate, BusCandidate) else f"transformer {candidate.transformer}"
 
 
 @dataclass(frozen=True)
@@ -94,11 +79,8 @@ class Story:
             return f"{kind} on line {location.line}"
         places = [place_of(candidate) for candidate in location.candidates]
         if len(places) == 1:
-            return (
-                f"{kind}, perhaps on {places[0]}"
-                if isinstance(location.candidates[0], LineCandidate)
-                else f"{kind} at {places[0]}"
-            )
+            is_doubted = isinstance(location.candidates[0], LineCandidate)
+            return f"{kind}{', perhaps on' if is_doubted else ' at'} {places[0]}"
         more = len(places) - _CANDIDATES_IN_TITLE
         return f"{kind} on " + " or ".join(places[:_CANDIDATES_IN_TITLE]) + f" or {more} more" * (more > 0)
 

@@ -4,14 +4,7 @@ from collections.abc import Iterable
 
 from markupsafe import Markup, escape
 
-from wabp.logs import printable
-
-
-def shown(value: object) -> object:
-    """Control characters are spelled out, as they could reorder or hide the text around a name."""
-    if isinstance(value, str) and not isinstance(value, Markup):
-        return "\u00a0".join(map(printable, value.split("\u00a0")))
-    return value
+from wabp.hmi.wording import shown
 
 
 def tag(name: str, style: str = "", *children: str, **attributes: str | float) -> Markup:

@@ -1,11 +1,14 @@
 """The grid as it is when all is well, in greys."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
 from markupsafe import Markup
 
+from wabp.arrays import Complexes
 from wabp.config import Setup
 from wabp.errors import some_names
 from wabp.grid.model import Branch, End, Line, Transformer
@@ -21,8 +24,7 @@ _KEPT_DRAWINGS = 3
 METERED_PX = 13  # from the busbar to the mark of a CT
 
 
-@dataclass(frozen=True)
-class Box:
+class Box(NamedTuple):
     low: complex
     high: complex
 
@@ -56,7 +58,7 @@ class Drawing:
         for branch, zone in self._zoning.of_branch.items():
             self._branches_of.setdefault(zone.name, []).append(branch)
         self._shapes = [*self._zone_bands(), *self._branches(), *self._sources(), *self._buses(), *self._zone_names()]
-        self.box = Box.around((corner for box, _ in self._shapes for corner in (box.low, box.high)), _MARGIN / 2)
+        self.box = Box.around((corner for box, _ in self._shapes for corner in box), _MARGIN / 2)
 
     @cached_property
     def whole(self) -> Markup:
@@ -66,6 +68,20 @@ class Drawing:
 
     def within(self, box: Box) -> Markup:
         return tag("g", "grid", *(shape for extent, shape in self._shapes if extent.meets(box)))
+
+    def hidden_by(self, box: Box) -> float:
+        """How much of the grid a label there would cover, in pixels of line. Busbars count for more."""
+        low, high = self._ink
+        across = np.minimum(high.real, box.high.real) - np.maximum(low.real, box.low.real)
+        down = np.minimum(high.imag, box.high.imag) - np.maximum(low.imag, box.low.imag)
+        return float((across.clip(0) * down.clip(0)).sum()) / 2
+
+    @cached_property
+    def _ink(self) -> tuple[Complexes, Complexes]:
+        runs = [run for path in self.layout.paths.values() for run in pairwise(path.points)]
+        boxes = [Box.around(run, 1 + 1j) for run in runs if not ((run[1] - run[0]) ** 2).imag]  # level or upright
+        boxes += [Box(left - 18 - 6j, right + self.layout.label_px + 6j) for left, right in self.layout.bars.values()]
+        return np.array([box.low for box in boxes]), np.array([box.high for box in boxes])
 
     def outward(self, end: End) -> tuple[complex, complex] | None:
         """Where a branch or source joins a bus, and the direction in which it leaves."""
@@ -110,7 +126,7 @@ class Drawing:
 
     def _zone_names(self) -> Iterator[tuple[Box, Markup]]:
         for zone in self.zones.values():
-            if len(zone.lines) > 1 or zone.name in self.setup.config.zones:
+            if len(zone.buses) > 1 or len(zone.lines) > 1 or zone.name in self.setup.config.zones:
                 at, half = self.name_place(zone), 4.2 * len(zone.name) + 7 + 9j
                 plate = [rectangle("", at - half, 2 * half), text("", at + 4.5j, zone.name)]
                 yield Box(at - half, at + half), tag("g", "zone-name detail", *plate)

@@ -1,4 +1,4 @@
-"""Where everything in the one-line diagram lies, in pixels at full size. Points are complex: x + 1j * y, y downwards."""
+"""Where everything in the one-line diagram lies, in pixels. Points are complex: x + 1j * y, y downwards."""
 
 import math
 from dataclasses import dataclass

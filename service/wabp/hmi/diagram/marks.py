@@ -1,5 +1,6 @@
 """What is abnormal, drawn over the grid. Each mark has a shape or a word as well as its colour."""
 
+import math
 from collections.abc import Iterator, Mapping
 from urllib.parse import urlencode
 
@@ -7,12 +8,14 @@ from markupsafe import Markup
 
 from wabp.events import BusCandidate, Candidate, LineCandidate, Location
 from wabp.hmi.diagram.drawing import METERED_PX, Box, Drawing
-from wabp.hmi.story import Story, place_of
+from wabp.hmi.story import Story
 from wabp.hmi.svg import circle, moved, polyline, rectangle, tag, text, title
+from wabp.hmi.wording import in_words, place_of
 
 _BOLT = "M2.5,-8.5 -5,1.5h4l-1.5,7 7.5,-10h-4z"
 _MAX_LABELS = 40  # of devices and of zones; more would hide the grid
 _MAX_CANDIDATES = 6
+_FLAG_PLACES = [complex(x, y) for y in (-32, 32, -50, 50, -70, 70) for x in (24, -24, 50, -50)]
 _PICTURE_HALF = 400 + 230j
 
 
@@ -20,14 +23,12 @@ def health_marks(drawing: Drawing, zone_states: Mapping[str, str], troubles: Map
     unwell = [
         (drawing.zones[n], state) for n, state in zone_states.items() if state != "protected" and n in drawing.zones
     ]
-    marks = [
-        tag("path", f"zone {state}", title(f"{zone.name} is {state}"), d=drawing.band(zone)) for zone, state in unwell
-    ]
+    marks = [tag("path", f"zone {state}", d=drawing.band(zone)) for zone, state in unwell]
     if len(unwell) <= _MAX_LABELS:
         for zone, state in unwell:
             marks.append(_pin(drawing.name_place(zone), _plate(f"note {state}", 0j, f"{zone.name} {state}")))
     for bus, devices in drawing.devices_at.items():
-        if down := [f"{name}: {troubles[name].replace('_', ' ')}" for name in devices if name in troubles]:
+        if down := [f"{name}: {in_words(troubles[name])}" for name in devices if name in troubles]:
             shapes = [tag("path", "trouble", d="M0,-12 12,9H-12z"), text("glyph dark", 6.5j, "!")]
             if len(troubles) <= _MAX_LABELS:
                 shapes.append(_plate("note degraded", -25j, down[0] + " …" * (len(down) > 1)))
@@ -50,7 +51,8 @@ def fault_marks(drawing: Drawing, story: Story, *, linked: bool = False) -> Mark
         marks.append(tag("path", "interval", d=polyline(paths[location.line].between(*location.interval).points)))
     marks += _trips(drawing, story)
     if location:
-        marks += [_flag(drawing, location, candidate, at) for candidate, at in reversed(places)]
+        taken = [Box.around([at], 12 + 12j) for _, at in places]
+        marks += reversed([_flag(drawing, location, candidate, at, taken) for candidate, at in places])
     focus = {"data_focus": str(_focus(drawing, story)), "data_fault": story.fault_id}
     if linked:
         return tag("a", "fault", title(story.title), *marks, href="fault?" + urlencode({"id": story.fault_id}), **focus)
@@ -70,18 +72,13 @@ def _focus(drawing: Drawing, story: Story) -> Box:
     if not points:
         return drawing.box
     near = Box.around(points, 110 + 70j)
-    wanted, whole = Box.around([near.low, near.high, *_spanning(near, _PICTURE_HALF)]), drawing.box
+    wanted, whole = Box.around([*near, *Box.around([(near.low + near.high) / 2], _PICTURE_HALF)]), drawing.box
     size, room = wanted.high - wanted.low, whole.high - whole.low
     # Slid back over the grid, where the fault lies at its edge.
     width, height = min(size.real, room.real), min(size.imag, room.imag)
     left = min(max(wanted.low.real, whole.low.real), whole.high.real - width)
     top = min(max(wanted.low.imag, whole.low.imag), whole.high.imag - height)
-    return Box.around([complex(left, top), complex(left + width, top + height), near.low, near.high])
-
-
-def _spanning(box: Box, half: complex) -> tuple[complex, complex]:
-    middle = (box.low + box.high) / 2
-    return middle - half, middle + half
+    return Box.around([complex(left, top), complex(left + width, top + height), *near])
 
 
 def _places(drawing: Drawing, story: Story) -> Iterator[tuple[Candidate, complex]]:
@@ -110,18 +107,25 @@ def _outline(drawing: Drawing, candidate: Candidate) -> tuple[complex, ...]:
     ].points
 
 
-def _flag(drawing: Drawing, location: Location, candidate: Candidate, at: complex) -> Markup:
-    """It stands off the line, so that it hides neither the interval nor a breaker."""
+def _flag(drawing: Drawing, location: Location, candidate: Candidate, at: complex, taken: list[Box]) -> Markup:
+    """It stands off the line where it hides least, and adds its room to `taken`."""
     is_sure = location.line is not None or (len(location.candidates) == 1 and not isinstance(candidate, LineCandidate))
     if location.line is not None and location.distance_km is not None:
         words = f"{location.line} at {location.distance_km:.2f} km"
     else:
         words = place_of(candidate) + ("" if is_sure else f"? {100 * candidate.probability:.0f} %")
-    rank = location.candidates.index(candidate) if candidate in location.candidates else 0
-    outline = Box.around(_outline(drawing, candidate))
-    to_left = at.real < (outline.low + outline.high).real / 2
-    side = (-1 if to_left else 1) * (-1) ** (rank // 2)
-    head = complex(34 * side, -(30 + 26 * (rank // 4)) * (-1) ** rank)
+
+    def room(head: complex) -> Box:
+        return Box.around([at + head, at + head + math.copysign(2 * _half_width(words), head.real)], 15 + 15j)
+
+    def cost(head: complex) -> float:
+        box = room(head)
+        clashes = sum(box.meets(other) for other in taken) + (Box.around([*box, *drawing.box]) != drawing.box)
+        return drawing.hidden_by(box) + 1000 * clashes + abs(head)
+
+    head = min(_FLAG_PLACES, key=cost)
+    side = math.copysign(1, head.real)
+    taken.append(room(head))
     symbol = tag("path", "bolt", d=_BOLT, transform=moved(head)) if is_sure else text("glyph", head + 5j, "?")
     plate = _plate("note danger", head + side * (_half_width(words) + 9), words)
     stem = tag("path", "stem", d=polyline([0j, head]))

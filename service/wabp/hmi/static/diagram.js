@@ -10,11 +10,11 @@ const HANDS_OFF_MS = 60_000; // after the operator has moved the view, a fault d
 const canvas = document.getElementById("canvas");
 const search = document.querySelector("#find input");
 const faultButton = document.getElementById("show-fault");
-let svg, whole, fitted, view, lastFault, drag;
+let drawn, svg, whole, fitted, view, lastFault, drag;
 let movedAt = -Infinity;
 
 const boxOf = (text) => new DOMRect(...text.split(" ").map(Number));
-const scaleFor = (box) => Math.min(canvas.clientWidth / box.width, canvas.clientHeight / box.height, 1.5);
+const scaleFor = (box) => Math.min(canvas.clientWidth / box.width, canvas.clientHeight / box.height);
 const newestFault = () => svg?.querySelector("#marks > :last-child")?.dataset;
 
 function draw() {
@@ -29,14 +29,14 @@ function draw() {
 
 function fit(box) {
   fitted = box;
-  view = { x: box.x + box.width / 2, y: box.y + box.height / 2, scale: scaleFor(box) };
+  view = { x: box.x + box.width / 2, y: box.y + box.height / 2, scale: Math.min(scaleFor(box), box === whole ? 1.5 : 1) };
   draw();
 }
 
 // Zooms about a point of the screen, given from the canvas's middle, and then shifts by screen pixels.
 function move(factor, aboutX = 0, aboutY = 0, shiftX = 0, shiftY = 0) {
   if (!svg) return;
-  const scale = Math.min(Math.max(view.scale * factor, 0.8 * scaleFor(whole)), MOST);
+  const scale = Math.min(Math.max(view.scale * factor, 0.8 * Math.min(scaleFor(whole), 1)), MOST);
   const x = view.x + aboutX / view.scale - (aboutX + shiftX) / scale;
   const y = view.y + aboutY / view.scale - (aboutY + shiftY) / scale;
   const within = (value, low, high) => Math.min(Math.max(value, low), high);
@@ -47,11 +47,10 @@ function move(factor, aboutX = 0, aboutY = 0, shiftX = 0, shiftY = 0) {
 }
 
 async function load() {
-  try {
-    canvas.innerHTML = await (await get("diagram")).text();
-  } catch {
-    return setTimeout(load, 2000);
-  }
+  const text = await get("diagram").then((response) => response.text()).catch(() => null);
+  if (text === null) return setTimeout(load, 2000);
+  if (text === drawn) return;
+  canvas.innerHTML = drawn = text;
   svg = canvas.firstElementChild;
   whole = boxOf(svg.getAttribute("viewBox"));
   fit(whole);
