@@ -1,15 +1,13 @@
 """The pages in headless Chromium."""
 
-import subprocess
-from contextlib import contextmanager
-
 import pytest
 import yaml
 from playwright.sync_api import expect
 
+from support.commands import running
 from support.hmi import ANY_PORT, Gateway, alarm, chromium, fetch, healthy, location, meshed_grid
 from support.hub import six_stations
-from support.system import WABP, free_port, wait_until
+from support.system import free_port, wait_until
 from wabp.config import load_setup
 from wabp.events import BusCandidate, LineCandidate
 from wabp.examples import GRIDS, SIX_STATIONS, every_branch_at, pmu_devices, pmu_setup
@@ -38,15 +36,6 @@ def page(browser):
         opened.on("request", lambda request: is_local(request.url) or complaints.append(request.url))
         yield opened
     assert not complaints
-
-
-@contextmanager
-def running(*arguments):
-    with subprocess.Popen([*WABP, *map(str, arguments)], stderr=subprocess.DEVNULL) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 def is_in_view(page, selector):

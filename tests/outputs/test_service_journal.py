@@ -3,16 +3,15 @@
 import csv
 import json
 import shutil
-import subprocess
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
+from support.commands import running
 from support.hub import six_stations, trip
-from support.system import WABP, free_port, run_wabp, wait_until
+from support.system import free_port, run_wabp, wait_until
 from wabp.client import BEGINNING, Client
 from wabp.config import load_setup
 from wabp.errors import InputError
@@ -27,15 +26,6 @@ from wabp.simulate import Fault, Simulator, fault_case
 from wabp.simulate.stream import stream_bytes
 
 FORMAT_1 = Path(__file__).with_name("journal-format-1.db")  # never write it again: it stands for users' files
-
-
-@contextmanager
-def running(*arguments):
-    with subprocess.Popen([*WABP, *map(str, arguments)], stderr=subprocess.DEVNULL) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 def of_faults(events):

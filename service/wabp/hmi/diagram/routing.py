@@ -16,6 +16,7 @@ _LABEL_COST = 12.0
 _BESIDE_COST = 0.35  # for each step alongside another branch
 _OFF_CENTRE_COST = 0.1
 _HASTE = 1.15  # overstating the distance left gives nearly as good a path much sooner
+_SHORT = 30  # a longer branch is routed in more haste
 _MAX_STEPS = 3000
 
 
@@ -66,6 +67,7 @@ class Router:
         if not goals:
             return None
         end_x, end_y, half = end.x, end.y, end.half
+        haste = _HASTE + min(max(abs(start.x - end_x) + abs(start.y - end_y) - _SHORT, 0) / _SHORT, 1)
         came_from: dict[_State, _State | None] = {}
         queue: list[tuple[float, float, _State, _State | None]] = []
 
@@ -81,7 +83,7 @@ class Router:
             cost += _LABEL_COST * (node in labels)
             across = max(abs(x - end_x) - half, 0)
             left = across + abs(y - end_y) + _BEND_COST * ((1 if across else 0) + (1 if step_y and across else 0))
-            heapq.heappush(queue, (cost + _HASTE * left, cost, state, previous))
+            heapq.heappush(queue, (cost + haste * left, cost, state, previous))
 
         for port in self._ports(start):
             offer(port, _OFF_CENTRE_COST * abs(port[0] - start.x), None)
