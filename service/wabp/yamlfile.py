@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -93,6 +94,11 @@ def write_new(path: Path, text: str, *, replace: bool) -> None:
         raise InputError(f"{path}: {error.strerror}") from None
 
 
+def relative_name(path: Path, folder: Path) -> str:
+    """How a file in that folder names the path."""
+    return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+
+
 def one_line(value: object) -> str:
     """YAML that reads back as value, also within brackets or as a key."""
     text = yaml.dump(
@@ -131,14 +137,14 @@ class YamlFile:
         self._values_left = MAX_VALUES
         # Text in another encoding does no harm in a comment. In a value, _scalar refuses it.
         text = decode_marked(read_bytes(path), "replace").lstrip("\ufeff").rstrip("\x1a")
-        text = _PASTED_SPACES.sub(lambda spaces: spaces[0].replace("\xa0", " "), text)
+        self.text = text = _PASTED_SPACES.sub(lambda spaces: spaces[0].replace("\xa0", " "), text)
         if "\0" in text:
             raise InputError(f"{path}: {_NOT_UTF8}")
         if _nests_too_deeply(text):
             raise InputError(f"{path}: nested deeper than the limit of {MAX_DEPTH} levels")
         try:
             self._root = yaml.compose(text, _LOADER)
-            self.data = None if self._root is None else self._plain(self._root)
+            data = None if self._root is None else self._plain(self._root)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             is_tabbed = "\t" in "".join(text.splitlines()[line - 1 : line])
@@ -146,8 +152,9 @@ class YamlFile:
             raise InputError(f"{path}:{line}: not valid YAML: {error.problem}{advice}") from None
         except (yaml.YAMLError, RecursionError) as error:
             raise InputError(f"{path}: not valid YAML: {str(error).splitlines()[0]}") from None
-        if not isinstance(self.data, dict):
+        if not isinstance(data, dict):
             raise InputError(f"{path}:1: expected keys with values")
+        self.data = data
 
     def parse(self, model: type[Model]) -> Model:
         try:

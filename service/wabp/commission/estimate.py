@@ -93,7 +93,7 @@ class GridEquations:
         flows = np.maximum(self._flows, measured_pu)
         by_branch = [self._branch_sigmas(*pair, as_dispatched) for pair in zip(self.branches, flows, strict=True)]
         by_bus = [self._bus_sigma(bus, as_dispatched) for bus in self.buses]
-        return np.array([*by_bus, *np.array(by_branch).T.ravel()]) + _FLOOR_PU
+        return np.asarray(np.concatenate([by_bus, np.array(by_branch).T.ravel()]) + _FLOOR_PU, np.float64)
 
     @cached_property
     def _dispatch(self) -> Complexes:

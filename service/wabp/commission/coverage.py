@@ -1,0 +1,154 @@
+"""What a metering can tell apart and how well, and what the loss of each device would cost."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from scipy.cluster.hierarchy import DisjointSet
+
+from wabp.commission.findings import Finding
+from wabp.commission.topology import MOST_SECTIONS, Topology
+from wabp.config import Device, Setup
+from wabp.errors import some_names
+from wabp.grid.zones import Zone
+from wabp.locate.foresight import Outlook, foresee
+from wabp.locate.waves.twins import twins_of
+from wabp.measure.metering import Metering
+from wabp.protect.zoning import zones_of
+
+WHOLE_GRID_LINES = 200  # trial faults take about a tenth of a second a line, so a larger grid gets a sample
+SAMPLED_LINES = 60
+UNSEEN = Outlook(seen=False, named_share=0.0, confused_with=(), confused_with_others=(), interval_width=1.0)
+
+
+@dataclass(frozen=True)
+class BlindSpot:
+    lines: list[str]
+    behind_bus: str | None = None
+    is_parallel: bool = False
+
+
+@dataclass
+class Loss:
+    device: str
+    merged_zones: list[str]  # the names of the zones that would form
+    lines: list[str]  # those of the zones that it bounds or lies in
+    # Of those lines; None where no trial faults were run.
+    no_longer_named: list[str] | None = None
+    less_accurate: list[str] | None = None  # the interval at least doubles
+
+
+@dataclass
+class Coverage:
+    metering: Metering
+    zones: list[Zone]
+    outlooks: dict[str, Outlook]
+    blind_spots: list[BlindSpot] = field(default_factory=list)
+    far_lines: list[str] = field(default_factory=list)
+    losses: list[Loss] = field(default_factory=list)
+
+    def findings(self) -> Iterator[Finding]:
+        for spot in self.blind_spots:
+            names, change = some_names(spot.lines), "`wabp place` proposes further PMUs"
+            if spot.behind_bus:
+                message = f"blind spot behind bus {spot.behind_bus}: faults on {names} cannot be told apart"
+            elif spot.is_parallel:
+                message = f"faults on the parallel lines {names} cannot be told apart"
+            else:
+                message = f"some faults on {names} cannot be singled out"
+            yield Finding("warning", "blind_spot", message, change, bus=spot.behind_bus)
+        if unseen := [name for name, outlook in self.outlooks.items() if not outlook.seen]:
+            yield Finding(
+                "warning", "unseen", f"some faults on {some_names(unseen)} would not be located", "meter nearer"
+            )
+        if self.far_lines:
+            message = f"more than {MOST_SECTIONS} sections from any device: {some_names(self.far_lines)}"
+            yield Finding("warning", "far", message, "`wabp place` proposes further PMUs")
+
+
+def wave_findings(setup: Setup) -> Iterator[Finding]:
+    if not (buses := sorted({device.bus for device in setup.config.devices if device.waves_only})):
+        return
+    twins, change = twins_of(setup.grid, buses), "`wabp place --waves` proposes further recorders"
+    if doubtful := [name for name, found in twins.items() if found.alone_share < 1]:
+        message = f"the waves' first arrivals do not place every fault on {some_names(doubtful)}"
+        yield Finding("warning", "wave_twins", message, change)
+    if guessed := [
+        name for name, found in twins.items() if found.seen and setup.grid.line[name].length_uncertainty_percent
+    ]:
+        message = f"wave location needs true lengths, and those of {some_names(guessed)} are guessed"
+        yield Finding("warning", "wave_lengths", message, "give length_km, and scale the per-km values to it")
+
+
+def lines_to_try(topology: Topology, every_line: bool) -> list[str]:
+    names = [line.id for line in topology.lines]
+    if every_line or len(names) <= WHOLE_GRID_LINES:
+        return names
+    return [names[index * len(names) // SAMPLED_LINES] for index in range(SAMPLED_LINES)]
+
+
+def outlooks_with(setup: Setup, devices: Sequence[Device], lines: Sequence[str]) -> dict[str, Outlook]:
+    """With other devices than the config's."""
+    if not (lines and any(not device.waves_only for device in devices)):
+        return dict.fromkeys(lines, UNSEEN)
+    config = setup.config.model_copy(update={"devices": tuple(devices)})
+    return foresee(Metering(replace(setup, config=config)), lines)
+
+
+def assess(metering: Metering, topology: Topology, lines: Sequence[str]) -> Coverage:
+    """Trial faults are run on the given lines, and if those are all, also without each device in turn."""
+    setup, zones = metering.setup, zones_of(metering)
+    coverage = Coverage(metering, zones.zones, outlooks_with(setup, metering.devices, lines))
+    metered = [(point.bus, point.branch) for point in metering.points if point.branch]
+    buses = {point.bus for point in metering.points}
+    coverage.far_lines = topology.far_lines(buses)
+    coverage.blind_spots = list(_blind_spots(topology, buses, metered, coverage.outlooks))
+    spare = {end for end, count in Counter(metered).items() if count > 1}
+    for device in metering.devices:
+        lost = frozenset((device.bus, branch) for branch in device.currents) - spare
+        touched = [zones.of_bus[device.bus], *(zones.of_branch[branch] for branch in device.currents)]
+        merged = {zones.without(zone, lost).name: None for zone in touched if zone.lines}
+        near = list(dict.fromkeys(line for zone in touched for line in zone.lines))
+        loss = Loss(device.name, [name for name in merged if name not in {zone.name for zone in touched}], near)
+        if len(lines) == len(topology.lines):
+            _try_without(loss, coverage, device)
+        coverage.losses.append(loss)
+    return coverage
+
+
+def _try_without(loss: Loss, coverage: Coverage, device: Device) -> None:
+    before, others = coverage.outlooks, [other for other in coverage.metering.devices if other is not device]
+    named = [line for line in loss.lines if line in before and before[line].named_share]
+    after = outlooks_with(coverage.metering.setup, others, named)
+    loss.no_longer_named = [line for line in named if after[line].named_share < before[line].named_share]
+    wider = (line for line in named if after[line].interval_width >= 2 * before[line].interval_width)
+    loss.less_accurate = [line for line in wider if line not in loss.no_longer_named]
+
+
+def _blind_spots(
+    topology: Topology, buses: set[str], metered: Sequence[tuple[str, str]], outlooks: dict[str, Outlook]
+) -> Iterator[BlindSpot]:
+    """The shape of the grid gives those that no accuracy can cure, unless trial faults show otherwise."""
+
+    def is_troubled(line: str) -> bool:
+        return line not in outlooks or outlooks[line].named_share < 1
+
+    # A metered current gives the voltage at the branch's far end as well.
+    known = buses | {bus for _, branch in metered for bus in topology.grid.branch[branch].buses}
+    told: set[str] = set()
+    for piece in reversed(list(topology.pieces(known))):
+        lines = [line for line in piece.lines if is_troubled(line) and line not in told]
+        if len(lines) > 1:
+            told |= set(lines)
+            yield BlindSpot(sorted(lines), behind_bus=piece.joint)
+    for lines in topology.parallels(set(metered)):
+        if told.isdisjoint(lines) and all(map(is_troubled, lines)):
+            told |= set(lines)
+            yield BlindSpot(lines, is_parallel=True)
+    blurred = [line for line, outlook in outlooks.items() if outlook.seen and is_troubled(line) and line not in told]
+    groups = DisjointSet(blurred)
+    for line in blurred:
+        for other in outlooks[line].confused_with:
+            if other in groups:
+                groups.merge(line, other)
+    yield from (BlindSpot([line for line in blurred if line in group]) for group in groups.subsets())

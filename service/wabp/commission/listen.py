@@ -1,0 +1,124 @@
+"""Takes one state of ordinary load from recordings or live inputs, and checks the wiring by it."""
+
+import asyncio
+import difflib
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import numpy as np
+
+from wabp.commission.findings import Finding
+from wabp.commission.steady import Load, LoadFinder
+from wabp.commission.wiring import check_wiring
+from wabp.errors import some_names
+from wabp.inputs.base import Wiring
+from wabp.inputs.registry import make_inputs
+from wabp.measure.concentrator import Concentrator
+from wabp.measure.metering import Metering
+from wabp.measure.offer import Delivery, Offer
+from wabp.measure.snapshot import Notice, Reading, Snapshot, Status
+from wabp.recordings.merge import merged
+from wabp.recordings.recognise import open_recordings
+
+MOST_SNAPSHOTS = 3600
+_POLL_S = 0.05
+_ERRORS = ("channel_missing", "device_unusable", "unusable_rate", "input_lost")
+_REPLAYED = ("input_delayed",)  # old stamps say nothing about the wiring
+_ADVICE = {
+    Status.FLAGGED: ("marks its data as invalid or as a test", "take it out of test mode"),
+    Status.UNSYNCHRONISED: ("says that its clock is not synchronised", "mend its time source"),
+}
+
+
+class Listener:
+    def __init__(self, metering: Metering, clock: Callable[[], int] | None = None) -> None:
+        self._metering, self._is_live = metering, clock is not None
+        self._finder = LoadFinder(metering)
+        self._concentrator = Concentrator(metering, self._take, lambda: None, self._push, clock)
+        self._notices: dict[tuple[str, str | None, str | None], Notice] = {}
+        self._stations: dict[str, None] = {}
+        self._seen = np.zeros((len(Status), len(metering.devices)), bool)
+
+    @classmethod
+    def of_recordings(cls, metering: Metering, paths: Iterable[Path]) -> "Listener":
+        listener = cls(metering)
+        contributions = [recordings.contribute(metering, lambda _: None) for recordings in open_recordings(paths)]
+        sources = [source for contribution in contributions for source in contribution.sources]
+        for _, item in merged(sources, lambda item: item.time_ns if isinstance(item, Reading) else None):
+            listener._push(item)
+            if listener._finder.is_satisfied or listener._finder.snapshots >= MOST_SNAPSHOTS:
+                break
+        listener._concentrator.finish()
+        return listener
+
+    @classmethod
+    async def of_inputs(cls, metering: Metering, seconds: float) -> "Listener":
+        """Nothing is published, and the engine does not run."""
+        listener = cls(metering, time.monotonic_ns)
+        inputs = make_inputs(Wiring(metering, listener._push, lambda _: None))
+        tasks = [asyncio.create_task(one.run()) for one in inputs]
+        end_s = time.monotonic() + seconds
+        try:
+            while time.monotonic() < end_s and not listener._finder.is_satisfied:
+                for ended in (await asyncio.wait(tasks, timeout=_POLL_S, return_when=asyncio.FIRST_COMPLETED))[0]:
+                    ended.result()
+                listener._concentrator.expire(time.monotonic_ns())
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+        listener._concentrator.finish()
+        return listener
+
+    def _push(self, item: Delivery) -> None:
+        if isinstance(item, Reading):
+            if item.feed.rate_hz:  # breaker positions come at no rate
+                self._concentrator.push(item)
+        elif isinstance(item, Offer):
+            self._stations |= dict.fromkeys(item.stations)
+        else:
+            self._notices[item.reason, item.device, item.input] = item
+
+    def _take(self, snapshot: Snapshot) -> None:
+        self._seen[snapshot.status, np.arange(len(snapshot.status))] = True
+        self._finder.take(snapshot)
+
+    def findings(self) -> tuple[Load | None, list[Finding]]:
+        """With the load that they rest on."""
+        load = self._finder.load()
+        findings = [
+            Finding("error" if n.reason in _ERRORS else "warning", n.reason, n.message, "", n.device)
+            for n in self._notices.values()
+            if n.active and n.reason not in _REPLAYED
+        ]
+        findings += self._silent_devices(load)
+        if load is None:
+            message = "no steady load was seen" if self._seen[Status.GOOD].any() else "no device gave usable phasors"
+            change = "the wiring can be checked only on some cycles of ordinary load"
+            return None, [*findings, Finding("error", "no_data", message, change)]
+        return load, findings + check_wiring(self._metering, load.phasors)
+
+    def _silent_devices(self, load: Load | None) -> list[Finding]:
+        metering, findings, absent = self._metering, [], []
+        strangers = [name for name in self._stations if name not in metering.device_index]
+        told = {notice.device for notice in self._notices.values() if notice.active and notice.reason in _ERRORS}
+        for index, device in enumerate(metering.devices):
+            has_values = np.isfinite(load.phasors[metering.points_of[index]]).any() if load else self._seen[0, index]
+            if has_values or device.name in told or (self._is_live and device.files):
+                continue
+            if flags := [words for status, words in _ADVICE.items() if self._seen[status, index]]:
+                what, change = flags[0]
+            elif self._seen[Status.GOOD, index]:
+                what, change = "has no data at the time of the others", "check its clock, or set its clock_offset_s"
+            elif device.name not in self._stations and (meant := difflib.get_close_matches(device.name, strangers, 1)):
+                what, change = "is in no stream", f"if it is the station '{meant[0]}', give it that name"
+            else:
+                absent.append(device.name)
+                continue
+            findings.append(Finding("error", "no_data", f"{device.name} {what}", change, device.name, device.bus))
+        if absent:
+            change = "check their names and clocks" + f"; unused stations: {some_names(strangers)}" * bool(strangers)
+            message = f"no phasors came from {some_names(absent)}"
+            findings.append(Finding("error" if self._is_live else "warning", "no_data", message, change))
+        return findings
