@@ -15,6 +15,7 @@ from wabp.measure.observation import Observation
 
 _OWN_TRANSIENT = 0.15  # the part of a transient's leakage that a channel does not share with the others
 _MACHINE_RESPONSE_S = 0.1  # in this time a source strays by its uncertainty, times the change of its voltage
+_DRIFT_NOISE_PER_S = 10.0  # the error of a measured drift, in standard deviations of the noise
 _FREEDOM = 10.0  # a free current's prior is this many times its expected size
 _IDENTITY = np.tile(np.eye(2, dtype=np.complex128), (3, 1, 1))
 
@@ -57,6 +58,10 @@ class Case:
         self.current_pu = float(magnitudes[self.data.is_current].max(initial=0.05))
         self.voltage_pu = float(magnitudes[~self.data.is_current].max(initial=0.005))
         self.free = allowance.loose_currents(view, self.current_pu, self.voltage_pu) | dict(self.others)
+
+    def meters_both_ends(self, element: Element) -> bool:
+        points = [self.view.points[index] for index in self.data.points]
+        return element.kind != "bus" and len({point.bus for point in points if point.branch == element.id}) == 2
 
     def with_allowance(self, allowance: Allowance, chosen: Mask | None = None) -> "Case":
         chosen = self.chosen if chosen is None else chosen
@@ -109,14 +114,24 @@ class Case:
         )
 
     @cached_property
-    def _swing_pu(self) -> float:
-        """How far the sources may have swung. They move more than the buses that are metered."""
-        drift = self.observation.drift_per_s
-        if drift is None:
-            return 0.0
-        voltages = self.data.points[~self.data.is_current]
-        moved = np.abs(drift[voltages]).max(-1) - 30 * np.sqrt(self.observation.noise[voltages])
-        return 3 * float(np.nanmax(moved, initial=0)) * self.observation.elapsed_s
+    def _swing_pu(self) -> Floats:
+        """[source]: how far each may have swung, from the drift before the disturbance."""
+        seen, points, tolerances = self.observation, self.data.points, self.view.tolerances
+        if seen.drift_per_s is None or not len(tolerances.source_buses):
+            return np.zeros(len(tolerances.source_buses))
+        drift = to_sequences(seen.drift_per_s[points])[:, 1]
+        noise = _DRIFT_NOISE_PER_S * np.sqrt(seen.noise[points])
+        if (np.abs(drift) < 3 * noise).all():
+            return np.zeros(len(tolerances.source_buses))
+        weights = 1 / (noise + 0.05 * np.abs(drift))
+        by_source = self.view.at_bus[1][np.ix_(points, tolerances.source_buses)] * tolerances.source_admittance[1]
+        by_source *= weights[:, None]
+        spread = np.full(by_source.shape[1], 3 * np.abs(drift[~self.data.is_current]).max(initial=0.1))
+        for _ in range(3):  # a few machines swing, and the others follow
+            gain = spread[:, None] ** 2 * by_source.conj().T
+            rates = gain @ np.linalg.solve(by_source @ gain + np.eye(len(points)), drift * weights)
+            spread = np.abs(rates) + 0.05 * np.abs(rates).max()
+        return np.asarray(spread * (seen.elapsed_s + 5 * seen.elapsed_s**2), np.float64)
 
     @cached_property
     def _standing(self) -> Unknowns:
@@ -124,7 +139,7 @@ class Case:
         self.allowance.open_buses(self.data, unknowns, self.voltage_pu)
         # The held value turns at the frequency before the fault, which may since have changed by 0.5 Hz a second.
         elapsed_s = self.observation.elapsed_s
-        turn = 1j * (0.0005 + 0.03 * elapsed_s + 1.5 * elapsed_s**2 + self._swing_pu / 10)
+        turn = 1j * (0.0005 + 0.03 * elapsed_s + 1.5 * elapsed_s**2 + self._swing_pu.max(initial=0) / 3)
         before = to_sequences(self.observation.before[self.data.points]).T
         unknowns.add(turn * before[..., None], turn * self.state.voltages[..., None])
         return unknowns
@@ -150,8 +165,6 @@ class Case:
         shared = with_image(jump, offset[data.points] / 2) + with_image(jump, seen.edge_share / 2)
         if seen.movement is not None:
             shared += with_image(seen.movement, 0.5)
-        if seen.drift_per_s is not None:
-            shared.append(np.nan_to_num(seen.drift_per_s[data.points]) * seen.elapsed_s)
         columns = to_sequences(np.array(shared)).T
         self.shared_errors: Complexes = np.concatenate([columns, 1j * columns], -1)
         data.allow(self.shared_errors)

@@ -22,10 +22,10 @@ _ONE_POLE_PRIOR = 0.1
 
 @dataclass(frozen=True)
 class Course:
-    """One suspect's present state, if it is the faulted one. The first four are probabilities."""
+    """One suspect's present state, if it is the faulted one. `burning` and `feeding` are probabilities."""
 
     burning: float
-    hidden: float  # that it burns on, fed from an end that no device sees
+    hidden: bool  # it could burn on, fed from an end that no device sees
     feeding: tuple[float, float]
     weight: float  # how well this suspect explains the frame, beside the others
     kind: Kind  # the likeliest type, if it burns
@@ -77,7 +77,7 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: Complexes, may_evolve: 
 
 
 def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
-    burning, hidden, total = 1e-300, 0.0, 1e-200
+    burning, hidden, total = 1e-300, False, 1e-200
     feeding = np.zeros(2)
     kinds: dict[Kind, float] = {suspect.fit.kind: 0.0}
     for fit, weight in zip(weights.fits, weights.of_fits, strict=True):
@@ -86,7 +86,8 @@ def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
         mass = float(weight[fit.in_reach].sum())
         total += weight.sum()
         burning += mass
-        hidden += weight[~fit.in_reach & (fit.scan.current_sigma > _UNSEEN_SHARE * suspect.current_pu)].sum()
+        unseen = fit.scan.current_sigma[fit.best] > _UNSEEN_SHARE * suspect.current_pu
+        hidden |= bool(unseen and fit.scan.chi2[fit.best] < 2 * weights.chi2 + 30)
         kinds[fit.kind] = kinds.get(fit.kind, 0.0) + mass
         currents = to_phases(fit.scanner.equations.end_currents(fit.scan.unknowns[fit.best]).T)[:, fit.kind.phases]
         fed = np.abs(currents).max(-1) > _FEEDING_SHARE * np.abs(to_phases(fit.scan.current[fit.best])).max()
@@ -96,4 +97,4 @@ def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
     near, far = (feeding / total).tolist()
     state = max(sound, key=lambda pair: (pair[0], -pair[1].cost))[1].breakers
     kind = max(kinds, key=kinds.__getitem__)
-    return Course(burning / total, hidden / total, (near, far), total, kind, kinds[kind] / burning, state, size_pu)
+    return Course(burning / total, hidden, (near, far), total, kind, kinds[kind] / burning, state, size_pu)

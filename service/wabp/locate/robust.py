@@ -18,7 +18,7 @@ from wabp.locate.gross_errors import Finding, find_gross_errors
 from wabp.locate.hypotheses import WRONG_CONSTANTS, WRONG_CONSTANTS_PRIOR, Benign, Examiner, Fit
 from wabp.locate.paths import LinePath
 from wabp.locate.screen import Lead
-from wabp.locate.terminals import CLOSED, CONSTANTS, Equations
+from wabp.locate.terminals import CONSTANTS, Equations
 from wabp.locate.tolerances import LINE_CONSTANTS
 from wabp.locate.verdict import Suspect, Verdict, weigh
 from wabp.locate.weighted import estimate
@@ -61,7 +61,10 @@ def tolerate(first: Verdict) -> Verdict:
         if first.chi2 < 2 * verdict.chi2:
             return first
     removed = [_channel(first.case, index, None) for index in np.flatnonzero(first.case.chosen & ~verdict.case.chosen)]
-    return replace(verdict, method="robust", rough=True, points_removed=bool(removed), dropped=removed)
+    guessed = replace(verdict.case.allowance, gains=None) != first.case.allowance
+    return replace(
+        verdict, method="robust", rough=True, guessed_switching=guessed, points_removed=bool(removed), dropped=removed
+    )
 
 
 def eliminate(rough: Verdict) -> Verdict:
@@ -87,6 +90,8 @@ def eliminate(rough: Verdict) -> Verdict:
         verdict,
         fault_probability=rough.fault_probability,
         crowded=rough.crowded,
+        points_removed=rough.points_removed,
+        guessed_switching=rough.guessed_switching,
         method="robust",
         dropped=rough.dropped + dropped,
         corrected=_corrected(best, rough.case.view.metering.setup.grid),
@@ -133,7 +138,7 @@ def _refit(examiner: Examiner, last: Fit) -> list[Fit]:
 
     def fits(path: LinePath, wrong: bool, offset: Floats | None) -> list[Fit]:
         equations = Equations(
-            examiner.terminals(path, estimates, wrong, offset), last.breakers, last.breakers != CLOSED
+            examiner.terminals(path, estimates, wrong, offset), last.breakers, last.scanner.equations.maybe_before
         )
         prior = WRONG_CONSTANTS_PRIOR if wrong else 1 - WRONG_CONSTANTS_PRIOR
         return list(examiner.faults(element, examiner.scanner(equations, None, current_pu), prior))

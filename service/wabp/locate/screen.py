@@ -79,6 +79,19 @@ class Screen:
         left = matched[..., None] - gram @ lead.drawn[..., None]
         return np.asarray(lead.drawn + (np.linalg.pinv(gram, rcond=1e-4) @ left)[..., 0], np.complex128)
 
+    def open_ended_leads(self) -> list[Lead]:
+        """The lines that fit if their two ends may draw anything."""
+        costs = self._free_costs - _FREE_FIT_PRICE
+        limit = min(self.best + _MARGIN, 2 * self._rows)
+        return [
+            Lead(element, costs[index], 0.5, self._free_currents[:, index], False)
+            for index in costs.argsort()
+            if costs[index] < limit
+            and (element := self._view.branch_elements[index])
+            and element.kind == "line"
+            and element not in self._others
+        ]
+
     def leads(self, margin: float = _MARGIN, free: bool = True) -> list[Lead]:
         """The likeliest first."""
         view = self._view

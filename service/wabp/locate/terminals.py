@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import numpy as np
-from scipy.linalg import null_space
 
 from wabp.arrays import Complexes, Floats
 from wabp.grid.sequence import PHASES_FROM_SEQUENCES, SEQUENCES_FROM_PHASES
@@ -99,7 +98,7 @@ class Equations:
 
     def __init__(self, terminals: Terminals, breakers: Breakers, maybe_before: bool = False) -> None:
         """maybe_before allows that the poles were already open, and never carried the load that the model gives them."""
-        self._maybe_before = maybe_before
+        self.maybe_before = maybe_before
         self.terminals = terminals
         self.breakers = breakers
         mixer = np.eye(6, dtype=np.complex128)
@@ -130,16 +129,18 @@ class Equations:
         """An open pole carries no current, and has an unknown voltage across it."""
         terminals, ends, poles = self.terminals, self.breakers.ends, list(self.breakers.poles)
         port = terminals.path.port
-        shapes = [port[:, :, ends[0]]] if len(ends) == 1 else [port[:, :, 0] - port[:, :, 1], np.ones((3, 2))]
+        common = port.sum(-1) + 1e-9
+        both = [port[:, :, 0] - port[:, :, 1], common * np.abs(port).max() / np.abs(common).max()]
+        shapes = [port[:, :, ends[0]]] if len(ends) == 1 else both
         gaps = [(shape * SEQUENCES_FROM_PHASES[:, [pole]]).ravel() for shape in shapes for pole in poles]
-        blind_to_gaps = null_space(np.conj(gaps)).conj().T
+        blind_to_gaps = np.linalg.svd(np.transpose(gaps))[0][:, len(gaps) :].conj().T
         currents = terminals.end_currents.reshape(3, 2, -1)
         no_current = np.concatenate([PHASES_FROM_SEQUENCES[poles] @ currents[:, end] for end in ends])
         mixer = np.concatenate([blind_to_gaps, np.zeros((len(no_current), 6))])
 
         before = unstacked(terminals.estimates.before.mean).reshape(3, 4)
         flow = abs(terminals.estimates.model_port[1, 0] @ before[1, :2])
-        wrong_flow = flow * (self._maybe_before + 2 * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS]))
+        wrong_flow = flow * (self.maybe_before + 2 * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS]))
         # With no fault, one end may well stay closed and charge the line.
         charging = abs(port[1].sum()) / 2 if len(ends) == 2 and isinstance(terminals.path, LinePath) else 0.0
         slack = np.concatenate([np.zeros(len(blind_to_gaps)), np.full(len(no_current), wrong_flow + charging + 1e-3)])

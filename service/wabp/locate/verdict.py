@@ -50,6 +50,7 @@ class Verdict:
     method: str = "weighted"
     rough: bool = False  # it allows for gross errors in every channel, and has not yet sought out which
     points_removed: bool = False
+    guessed_switching: bool = False  # it fits only if some line or machine is out
     crowded: bool = False  # more elements were likely than could be examined
     dropped: list[DroppedChannel] = field(default_factory=list)
     corrected: list[CorrectedConstant] = field(default_factory=list)
@@ -64,11 +65,14 @@ class Verdict:
         return self.chi2 / len(self.case.data.vector)
 
     @property
-    def rests_on_bad_model(self) -> bool:
-        """The load before the fault did not fit, and the likeliest line's own currents are not both measured."""
-        line = self.suspects[0].element.id
-        ends = {point.bus for index in self.case.data.points if (point := self.case.view.points[index]).branch == line}
-        return self.case.state.misfit > MAX_LOAD_MISFIT and len(ends) < 2
+    def rests_on_guesses(self) -> bool:
+        """Whether the grid is not as the model has it, with no direct sight of the likeliest line to make up for that.
+
+        Where one thing is open without anyone knowing, so may others be, and they cannot all be tried.
+        """
+        first = self.suspects[0]
+        guessed = self.guessed_switching or first.fit.scanner.equations.maybe_before
+        return (guessed or self.case.state.misfit > MAX_LOAD_MISFIT) and not self.case.meters_both_ends(first.element)
 
     @property
     def fits(self) -> bool:

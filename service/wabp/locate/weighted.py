@@ -6,7 +6,7 @@ from wabp.locate.screen import MAX_LEADS, Screen, tolerant_covariance, whitener_
 from wabp.locate.terminals import CLOSED
 from wabp.locate.verdict import Verdict, weigh
 
-_NOTHING_SEEN = 12.0
+_NOTHING_SEEN = 12.0  # no element is examined unless it explains this much more than nothing does
 _NOTHING_MARGIN = 200.0
 
 
@@ -14,14 +14,19 @@ def estimate(case: Case) -> Verdict:
     covariance, voltages = tolerant_covariance(case)
     screen = Screen(case, whitener_of(covariance))
     leads = screen.leads() if screen.nothing > screen.best + _NOTHING_SEEN else []
-    found: list[Fit | Benign] = []
     examiner = Examiner(case)
-    for lead in leads[:MAX_LEADS]:
-        found += examiner.examine(lead)
+    found: list[Fit | Benign] = [each for lead in leads[:MAX_LEADS] for each in examiner.examine(lead)]
     if screen.nothing < screen.best + _NOTHING_MARGIN or not found:
         # The cause may lie beyond the model, or be a swing.
         nothing = case.posterior(voltages)
         found.append(Benign("nothing", None, CLOSED, nothing.cost, nothing.chi2, 1.0))
     verdict = weigh(case, found)
+    if leads and (not verdict.fits or (verdict.suspects and verdict.suspects[0].fit.scanner.equations.maybe_before)):
+        # If one line may have an end open, so may every line whose end currents could explain the readings.
+        examined = {lead.element for lead in leads if not lead.switched}
+        further = [lead for lead in screen.open_ended_leads() if lead.element not in examined]
+        if further:
+            leads += further
+            verdict = weigh(case, found + [each for lead in further[:MAX_LEADS] for each in examiner.examine(lead)])
     verdict.crowded = len(leads) > MAX_LEADS
     return verdict

@@ -7,23 +7,43 @@ class Alarms:
     def __init__(self, emit: Emit) -> None:
         self._emit = emit
         self._standing: dict[tuple[str, str | None, str | None], str] = {}
+        self._until_ns: dict[tuple[str, str | None, str | None], int] = {}
 
     def begin(
-        self, time_ns: int, reason: str, message: str, device: str | None = None, fault_id: str | None = None
+        self,
+        time_ns: int,
+        reason: str,
+        message: str,
+        device: str | None = None,
+        fault_id: str | None = None,
+        lasting_ns: int = 0,
     ) -> None:
-        if (reason, device, fault_id) not in self._standing:
-            self._standing[reason, device, fault_id] = message
+        """One that is given a time to last outlives its fault, and ends by itself."""
+        if (key := (reason, device, fault_id)) not in self._standing:
+            self._standing[key] = message
+            if lasting_ns:
+                self._until_ns[key] = time_ns + lasting_ns
             self._emit(Alarm.at(time_ns, reason=reason, active=True, message=message, device=device, fault_id=fault_id))
 
-    def end(self, time_ns: int, reason: str, device: str | None = None, fault_id: str | None = None) -> None:
+    def end(
+        self, time_ns: int, reason: str, device: str | None = None, fault_id: str | None = None, why: str = ""
+    ) -> None:
         if (message := self._standing.pop((reason, device, fault_id), None)) is not None:
-            keys = {"reason": reason, "device": device, "fault_id": fault_id}
-            self._emit(Alarm.at(time_ns, active=False, message=f"Ended: {message}", **keys))
+            self._until_ns.pop((reason, device, fault_id), None)
+            self._emit(
+                Alarm.at(time_ns, reason=reason, active=False, message=why or message, device=device, fault_id=fault_id)
+            )
+
+    def expire(self, time_ns: int) -> None:
+        for key in [key for key, until_ns in self._until_ns.items() if until_ns <= time_ns]:
+            self.end(time_ns, *key)
 
     def end_for_fault(self, time_ns: int, fault_id: str) -> None:
-        for key in [key for key in self._standing if key[2] == fault_id]:
+        for key in [key for key in self._standing if key[2] == fault_id and key not in self._until_ns]:
             self.end(time_ns, *key)
 
-    def end_all(self, time_ns: int) -> None:
-        for key in list(self._standing):
-            self.end(time_ns, *key)
+    def end_all(self, time_ns: int, but: str) -> None:
+        for key in [key for key in self._standing if key[0] != but]:
+            self.end(
+                time_ns, *key, why="The data has stopped. If the cause remains, the alarm will return with the data."
+            )

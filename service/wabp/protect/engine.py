@@ -61,7 +61,7 @@ class Engine:
             for episode in self._episodes:
                 episode.finish()
             context = self._context
-            context.alarms.end_all(self._time_ns)
+            context.alarms.end_all(self._time_ns, but="suspect_channel")
             context.health = Health(self.metering, context.alarms)
             context.topology.forget()
             self._time_ns = None

@@ -268,9 +268,9 @@ class Episode:
         if case and len(fault.listed) <= _MAX_FOLLOWED:
             courses, chi2 = follow(case, fault.listed, may_evolve=not fault.verdict.points_removed)
             if within_uncertainty(chi2, case) or (loosely and chi2 < MAX_MISFIT * len(case.data.vector)):
-                fault.follow(step.time_ns, courses)
+                fault.follow(step.time_ns, courses, self._edge_ns)
                 return True
-        fault.lose_track()
+        fault.lose_track(step.time_ns)
         return False
 
     def _seek_new_fault(self, step: Step, seen: Observation, edge_ns: int) -> None:

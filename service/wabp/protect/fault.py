@@ -10,13 +10,15 @@ from wabp.locate.follow import Course
 from wabp.locate.verdict import LISTED, Suspect, Verdict
 from wabp.protect import breakers, reports
 from wabp.protect.context import Context
-from wabp.timestamps import MILLISECOND_NS
+from wabp.timestamps import MILLISECOND_NS, SECOND_NS
 
 SURE = 0.999  # the probability that a trip needs
 MAX_MISFIT = 3.0  # no line is named, and nothing trips, on a worse fit
 _STILL_NAMED = 0.99  # a named line stays named above this, so that noise cannot make it flicker
 _LATER_FRAME_WEIGHT = 0.5  # a later frame shares the errors of the first, so it is not fresh evidence in full
 _ENDED = 0.9
+_UNSEEN_ALARM_NS = 60 * SECOND_NS
+_MAX_LOST_NS = 60 * MILLISECOND_NS
 _SUSPECT_FAULTS = 3
 _STAMP_ROUNDING_NS = MILLISECOND_NS
 
@@ -40,6 +42,7 @@ class Fault:
         self._confirmed = False  # by a second frame
         self._trustworthy = False
         self._narrowed = False
+        self._lost_ns: int | None = None
         self._feeding: list[tuple[float, float]] = []  # in each frame that was followed since stage 1
         self._stage_1: list[Breaker] = []
         self._failed_buses: set[str] = set()
@@ -58,8 +61,14 @@ class Fault:
         self._trustworthy = witnesses >= 2 and supervised and verdict.fault_probability > SURE
         self._publish(time_ns, verdict.suspects)
 
-    def follow(self, time_ns: int, courses: Sequence[Course]) -> None:
-        """Takes the listed suspects' states in a later frame."""
+    def follow(self, time_ns: int, courses: Sequence[Course], edge_ns: int) -> None:
+        """Takes the listed suspects' states in a later frame. The grid has been as it is since edge_ns."""
+        if self._lost_ns is not None and time_ns - self._lost_ns > _MAX_LOST_NS and self.due_ns is not None:
+            # It may have gone out and struck again, and then primary protection gets its time afresh.
+            wait_ms = self._settings.breaker_failure_ms if self.tripped else self._settings.trip_delay_ms
+            if edge_ns > self._lost_ns:
+                self.due_ns = max(self.due_ns, edge_ns + round(wait_ms * MILLISECOND_NS))
+        self._lost_ns = None
         pairs = list(zip(self.listed, courses, strict=True))
         weights = [suspect.probability * course.weight**_LATER_FRAME_WEIGHT for suspect, course in pairs]
         shares = [weight / sum(weights) for weight in weights]
@@ -90,9 +99,10 @@ class Fault:
         if self.due_ns is not None:
             self.due_ns += by_ns
 
-    def lose_track(self) -> None:
+    def lose_track(self, time_ns: int) -> None:
         """A frame fitted no state of the fault."""
         self.burning, self.courses, self._feeding = False, [], []
+        self._lost_ns = self._lost_ns or time_ns
 
     def wants_following(self, soon_ns: int) -> bool:
         if self.due_ns is None or soon_ns < self.due_ns or not self.burning:
@@ -120,9 +130,15 @@ class Fault:
     def clear(self, time_ns: int, ended_ns: int) -> None:
         context = self._context
         line = self.named.element.id if self.named else None
-        if any(course.hidden > 0.01 for course in self.courses) and line:
-            message = f"No device sees current into the fault on {line}, but its far end is not metered and may still feed it."
-            context.alarms.begin(time_ns, "far_end_unseen", message, fault_id=self.id)
+        if (
+            self.named
+            and any(c.hidden for c in self.courses)
+            and not self.verdict.case.meters_both_ends(self.named.element)
+        ):
+            message = (
+                f"No device sees current into the fault on {line}, but an end that is not metered may still feed it."
+            )
+            context.alarms.begin(time_ns, "far_end_unseen", message, fault_id=self.id, lasting_ns=_UNSEEN_ALARM_NS)
         else:
             duration_ms = round((ended_ns - self.inception_ns) / MILLISECOND_NS, 1)
             context.emit(Cleared.at(time_ns, fault_id=self.id, line=line, duration_ms=duration_ms))
@@ -141,7 +157,7 @@ class Fault:
         context, verdict, first = self._context, self.verdict, suspects[0]
         stays = self.named is not None and self.named.element == first.element and first.probability > _STILL_NAMED
         self.listed = [first] if stays else [suspect for suspect in suspects if suspect.probability > LISTED]
-        credible = verdict.misfit < MAX_MISFIT and not (verdict.crowded or verdict.rests_on_bad_model)
+        credible = verdict.misfit < MAX_MISFIT and not (verdict.crowded or verdict.rests_on_guesses)
         was_named = self.named
         self.named = first if len(self.listed) == 1 and first.element.kind == "line" and credible else None
         self._stage_1 = []

@@ -32,6 +32,7 @@ class Watch:
     def check(self, frame: Frame, raw: Complexes) -> None:
         """`raw` is the frame with the quarantined points left in. One neighbourhood is checked each time."""
         context, time_ns = self._context, frame.time_ns
+        context.alarms.expire(time_ns)
         self._find_dead_phases(frame)
         if held := sorted(context.health.quarantined):
             self._retry(time_ns, held[time_ns // _EVERY_NS % len(held)], frame, raw)
