@@ -164,7 +164,7 @@ def _print_losses(losses: Sequence[Loss], whole: bool) -> None:
     def cost(loss: Loss) -> str:
         parts = [f"zones merge into {', '.join(loss.merged_zones)}"] if loss.merged_zones else []
         if loss.no_longer_named is None:
-            return "; ".join([*parts, f"it watches {some_names(loss.lines, 6) or 'no line'}"])
+            return "; ".join([*parts, f"lines in its zones: {len(loss.lines):,}"])
         for words, lines in (("named less often", loss.no_longer_named), ("half as accurate", loss.less_accurate)):
             parts += [f"{words}: {some_names(lines)}"] if lines else []
         return "; ".join(parts) or "little"

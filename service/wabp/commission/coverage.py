@@ -107,6 +107,7 @@ def assess(metering: Metering, topology: Topology, lines: Sequence[str]) -> Cove
     for device in metering.devices:
         lost = frozenset((device.bus, branch) for branch in device.currents) - spare
         touched = [zones.of_bus[device.bus], *(zones.of_branch[branch] for branch in device.currents)]
+        touched = list({zone.name: zone for zone in touched}.values())
         merged = {zones.without(zone, lost).name: None for zone in touched if zone.lines}
         near = list(dict.fromkeys(line for zone in touched for line in zone.lines))
         loss = Loss(device.name, [name for name in merged if name not in {zone.name for zone in touched}], near)

@@ -239,6 +239,7 @@ class Planner:
 
     def _proposal(self, chosen: frozenset[str]) -> Proposal:
         after, rules = self._outlooks(chosen, self._lines), list(self._rules or self._kind.rules(()))
+        rules = [need for need in rules if len(need.buses & chosen) == 1]
         reasons = {}
         for bus in (bus for bus in self._free if bus in chosen):
             lines = dict.fromkeys(line for buses, line in self._doubts if bus in buses)
