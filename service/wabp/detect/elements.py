@@ -52,7 +52,7 @@ def has_recovered(seen: Observation, is_current: Mask) -> bool:
     """Whether the voltages are balanced again, and nearly back at every bus that is still live."""
     voltages = ~is_current & np.isfinite(seen.change).all(-1)
     before, change = seen.before[voltages], seen.change[voltages]
-    unbalance = np.abs(to_sequences(change)[:, 2]).max(initial=0)
+    unbalance = np.abs(to_sequences(before + change)[:, 2]).max(initial=0)
     levels = np.abs(before + change).min(-1)
     sag = (np.abs(before).min(-1) - levels)[levels > 0.05].max(initial=0)
-    return bool(voltages.any() and unbalance < 0.002 + 0.01 * seen.stress_pu and sag < min(0.3 * seen.stress_pu, 0.15))
+    return bool(voltages.any() and unbalance < 0.006 + 0.01 * seen.stress_pu and sag < min(0.3 * seen.stress_pu, 0.15))

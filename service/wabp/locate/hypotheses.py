@@ -25,6 +25,7 @@ from wabp.locate.view import Element
 PRIORS = {"line": 1.0, "bus": 0.01, "transformer": 0.003}  # how often each fails, for one line's fault
 WRONG_CONSTANTS = np.array([0.12, 0.2, 0.1, 0.0, 0.0])  # the rms error of a line that was entered wrongly
 WRONG_CONSTANTS_PRIOR = 0.3
+_LEAST_CURRENT = 0.05  # of the current that the nominal voltage drives through the reach
 _OPEN_END_PRIOR = 0.003  # that an end is open, when nothing has said so
 _OPEN_POLES = [Breakers((0, 1), (pole,)) for pole in ALL_POLES]
 ONE_END_OPEN = [Breakers((end,), ALL_POLES) for end in (0, 1)]
@@ -61,7 +62,9 @@ class Fit:
     def in_reach(self) -> Mask:
         """Where it is a fault, and not load or a current that the measurements cannot show."""
         size = np.linalg.norm(self.scan.current, axis=-1)
-        shown = (size > 2 * self.scan.current_sigma) & (size * self.reach_pu > 0.02)
+        # A dead line has no voltage either, and the charging current that it has lost must not pass for a fault's.
+        charging = abs(self.path.port[1].sum()) if isinstance(self.path, LinePath) else 0.0
+        shown = (size > 2 * self.scan.current_sigma) & (size > max(_LEAST_CURRENT / self.reach_pu, 1.2 * charging))
         return np.asarray(shown & (self.impedances_pu[1] <= self.reach_pu), bool)
 
     @cached_property

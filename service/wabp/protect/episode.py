@@ -16,6 +16,7 @@ from wabp.events import derived_id
 from wabp.locate.case import anything, lost_flow
 from wabp.locate.choose import first_case, judge
 from wabp.locate.follow import follow
+from wabp.locate.onset import frames_with_current
 from wabp.locate.terminals import OPEN
 from wabp.locate.verdict import Verdict, within_uncertainty
 from wabp.locate.view import Element, View
@@ -33,6 +34,7 @@ _MAX_UNEXPLAINED_NS = SECOND_NS // 2
 _MAX_FAULT_NS = 2 * SECOND_NS  # beyond the timers
 _MAX_FOLLOWED = 6
 _RETRIES = 3
+_LOOKED_BACK = 40
 _MAX_LOCATED_MISFIT = 30.0
 
 
@@ -279,17 +281,16 @@ class Episode:
             for fault in self._faults:
                 fault.ended = True
             return
-        fault_id = derived_id("fault", self._id, step.time_ns)
         if len(self._faults) == 1 and (first := self._faults[0]).named:
             verdict = self._verdict_without(first.named.element, seen)
             if verdict and verdict.fits and verdict.fault_probability > _FAULT_PROBABILITY:
                 first.ended = True
                 self._context.topology.saw(first.named.element.id, OPEN)
-                self._open(fault_id, edge_ns, edge_ns, step, verdict, True)
+                self._open_later(step, verdict, edge_ns)
                 return
         verdict = self._verdict(seen, self._lines_in_play())
         if verdict and verdict.fault_probability > _FAULT_PROBABILITY and verdict.misfit < MAX_MISFIT:
-            self._open(fault_id, edge_ns, edge_ns, step, verdict, True)
+            self._open_later(step, verdict, edge_ns)
             others = self._faults[:-1]
         else:
             others = self._faults
@@ -299,6 +300,14 @@ class Episode:
                 self._ended[verdict.benign.element] = verdict.case.current_pu  # something else has switched
         for fault in others:
             self._follow(fault, step, seen, loosely=True)
+
+    def _open_later(self, step: Step, verdict: Verdict, edge_ns: int) -> None:
+        """It is timed from the last edge, unless its own current can be seen to have flowed for longer."""
+        steps = self._trace.steps[-_LOOKED_BACK:]
+        changes = [each.scaled * self._thresholds[:, None] for each in steps]
+        if count := frames_with_current(verdict, self._lines_in_play(), changes):
+            edge_ns = min(edge_ns, steps[-count].time_ns - self._trace.cycle_ns // 2)
+        self._open(derived_id("fault", self._id, step.time_ns), edge_ns, edge_ns, step, verdict, True)
 
     def _verdict_without(self, line: Element, seen: Observation) -> Verdict | None:
         """Supposing that the line has been cleared."""

@@ -78,6 +78,8 @@ class Fault:
         self.ended = burning < 1 - _ENDED
         self._confirmed |= self.burning
         likeliest = courses[shares.index(max(shares))]
+        if self.verdict.points_removed or self.verdict.guessed_switching:
+            self.burning &= min(likeliest.feeding) > SURE  # a model that had to be patched cannot judge a new state
         if self.tripped:
             self._feeding = [*self._feeding[-1:], likeliest.feeding]
         known = self.verdict.fault_type

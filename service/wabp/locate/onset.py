@@ -1,0 +1,36 @@
+"""When a fault began that was found among others, and so has no edge of its own to go by."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from wabp.arrays import Complexes
+from wabp.grid.sequence import to_sequences
+from wabp.locate.screen import tolerant_covariance
+from wabp.locate.verdict import Verdict
+from wabp.locate.view import Element
+
+_CLEAR_SIGHT = 400.0  # the squared signal-to-noise ratio that the probe needs
+_FLOWING_SHARE = 0.4
+
+
+def frames_with_current(verdict: Verdict, others: Mapping[Element, Complexes], changes: Sequence[Complexes]) -> int:
+    """How many of the last `changes`, each [point, phase], show this fault's current whatever the others do."""
+    case, fit = verdict.case, verdict.suspects[0].fit
+    points = case.data.points
+    response = case.view.response(fit.element)[:, points]
+    drawn = fit.path.shares(fit.scan.distances[fit.best : fit.best + 1])[0] * fit.scan.current[fit.best, :, None]
+    signature = response @ drawn[..., None]
+    own_breakers = response @ np.array([[10.0], [-10.0]]) * np.abs(drawn).max()
+    loose = np.concatenate(
+        [own_breakers, *(case.view.response(e)[:, points] @ shape for e, shape in others.items())], -1
+    )
+    covariance = tolerant_covariance(case)[0] + loose @ loose.conj().swapaxes(1, 2)
+    probe = np.linalg.solve(covariance, signature)[..., 0].conj()
+    strength = (probe * signature[..., 0]).sum().real
+    count = 0
+    for change in reversed(changes if strength > _CLEAR_SIGHT else []):
+        if (probe * to_sequences(change[points]).T).sum().real < _FLOWING_SHARE * strength:
+            break
+        count += 1
+    return count
