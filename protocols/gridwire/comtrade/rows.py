@@ -69,7 +69,8 @@ def _ascii_rows(header: Header, data: bytes) -> Rows:
     width = analog_end + len(header.digital)
     before, _, last = body.rpartition(b"\n")
     # A file that is short of rows and has no last line end may have been cut inside a number.
-    cut = last.count(b",") < width - 1 or (not terminated and body.count(b"\n") + 1 < header.sample_count)
+    fields = (last if terminated else last.removesuffix(b",")).count(b",") + 1
+    cut = fields < width or (not terminated and body.count(b"\n") + 1 < header.sample_count)
     table = _table(before if cut and before else body, width) if body else np.empty((0, width))
     return Rows(table[:, 0], table[:, 1], table[:, 2:analog_end], table[:, analog_end:], cut)
 

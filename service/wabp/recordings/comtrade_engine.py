@@ -12,9 +12,10 @@ from wabp.grid.sequence import to_sequences
 from wabp.locate.records.clocks import Jury, Witness, claims_sync, stream_changes_ns
 from wabp.locate.records.findings import Remark
 from wabp.locate.records.loops import with_b_and_c_swapped
-from wabp.locate.records.survey import MIN_CYCLES, MIN_SAMPLES_PER_CYCLE, Survey, phasor_part
+from wabp.locate.records.survey import TOO_SHORT, Survey, phasor_part
 from wabp.measure.decimator import Decimator
 from wabp.measure.metering import Metering
+from wabp.measure.offer import Offer
 from wabp.measure.snapshot import Feed, Reading, Status
 from wabp.measure.waveform import Waveform
 from wabp.recordings.base import Recordings, Source
@@ -50,11 +51,17 @@ class Admission:
         _blank_dead_lines(self._admitted)
         self.admitted_surveys = list(self._admitted)
         self._company = [*admitted, *([streams] if streams else [])]
+        self._offer = None
+        if streams:  # so that the records' devices are not missed in the streams
+            devices = frozenset(waveform.device for waveform in offsets_ns)
+            names = tuple(metering.devices[device].name for device in sorted(devices))
+            self._offer = Offer("records", min(waveform.start_ns for waveform in offsets_ns), names, devices)
         if streams or len({survey.device.name for survey in records}) > 1:
             self._note_doubts(records)
 
     def sources(self) -> list[Source]:
-        return [self._readings(survey, witness) for survey, witness in self._admitted.items()]
+        sources: list[Source] = [self._readings(survey, witness) for survey, witness in self._admitted.items()]
+        return [*sources, [self._offer]] if self._offer else sources
 
     def relabel(self, event: Event) -> Event:
         """The engine knows only A, B, C, so its events get the records' own names back."""
@@ -68,8 +75,9 @@ class Admission:
         name = self._metering.devices[waveform.device].name
         if (part := phasor_part(waveform, self._hertz)) is None:
             if len(waveform.points) and waveform.rate_hz < 300 * self._hertz:  # a faster one is for travelling waves
-                cause = f"phasors need {MIN_CYCLES} cycles, with {MIN_SAMPLES_PER_CYCLE} samples or more in each"
-                self.remarks.append(Remark(waveform.start_ns, "record_unusable", name, f"{waveform.source}: {cause}."))
+                self.remarks.append(
+                    Remark(waveform.start_ns, "record_unusable", name, f"{waveform.source}: {TOO_SHORT}.")
+                )
             return None
         survey = Survey(part, self._metering)
         if abs(survey.hertz / self._hertz - 1) > _MAX_SLIP:

@@ -14,7 +14,7 @@ from gridwire.errors import EncodeError
 from wabp.arrays import Complexes
 from wabp.errors import InputError, some_names
 from wabp.locate.records.clocks import says_locked
-from wabp.locate.records.survey import MIN_CYCLES, MIN_SAMPLES_PER_CYCLE
+from wabp.locate.records.survey import TOO_SHORT
 from wabp.recordings.base import PmuStream
 from wabp.recordings.comtrade_engine import decimated
 from wabp.recordings.comtrade_files import RecordFile, deskewed, start_ns
@@ -109,8 +109,7 @@ def _track(file: RecordFile, synchronised: bool) -> _Track:
     if len(record) > 1:
         stamps_ns, values = decimated(times_ns, np.array([deskewed(record, index) for index in indices]), hertz)
     if not len(stamps_ns):
-        cause = f"phasors need {MIN_CYCLES} cycles, with {MIN_SAMPLES_PER_CYCLE} samples or more in each"
-        raise InputError(f"{file.label}: {cause}")
+        raise InputError(f"{file.label}: {TOO_SHORT}")
     channels = tuple(PhasorChannel(header.analog[i].name, header.analog[i].unit == "A") for i in indices)
     phasors = dict(zip(stamps_ns.tolist(), values, strict=True))
     locked = synchronised or bool(says_locked(header.clock_error_s))

@@ -191,7 +191,7 @@ class Jury:
         ]
         kept = abs(sum(amperes * abs(volts) / volts for volts, amperes in middles))
         if kept > near.least_amperes + 0.05 * loads.max():
-            return f"show {line.id} to keep {kept:.0f} A of the load; check the CT ratios, its capacitance and its reactors"
+            return f"show {line.id} to keep {kept:.0f} A; check the CT ratios, and the line's capacitance and reactors"
         return None
 
     def _views_of(self, witness: Witness) -> dict[tuple[str, str], list[_View]]:

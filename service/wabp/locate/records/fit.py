@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
 
 from wabp.arrays import Complexes, Floats
 from wabp.timestamps import SECOND_NS
 
-_DECAY_TIMES_S = (0.005, 0.008, 0.013, 0.02, 0.03, 0.045, 0.07, 0.12, 0.3)
+_DECAY_S = 0.005, 0.4  # the range of the offset's time constant
 _NEIGHBOURS = np.array([0.5, 1.5, 2, 3])  # multiples of the frequency at which the leftover is measured
 _MIN_SAMPLES = 5
 _MAX_HOLE_SHARE = 0.3
@@ -39,10 +40,18 @@ def fit_phasors(
     radians = 2 * np.pi * hertz * (times_ns - at_ns) / SECOND_NS
     steady = [np.sqrt(2) * np.cos(radians), -np.sqrt(2) * np.sin(radians), np.ones(len(radians))]
     since_s = (times_ns - times_ns[0]) / SECOND_NS
-    bases = [[*steady, np.exp(-since_s / decay_s)] for decay_s in _DECAY_TIMES_S] if decaying else [steady]
-    fits = [_solve(np.column_stack(basis), values, weights) for basis in bases]
-    sizes = np.abs(values).reshape(len(values), -1, samples.shape[-2]).max(axis=(0, 2)).repeat(samples.shape[-2])
-    factors, left = min(fits, key=lambda fit: float((weights @ (fit[1] / (sizes + 1e-9)) ** 2).sum()))
+    sizes = np.abs(values).reshape(len(values), -1, samples.shape[-2]).max(axis=(0, 2)).repeat(samples.shape[-2]) + 1e-9
+
+    def with_offset(log_decay_s: float) -> tuple[Floats, Floats]:
+        return _solve(np.column_stack([*steady, np.exp(-since_s / np.exp(log_decay_s))]), values, weights)
+
+    def leftover(log_decay_s: float) -> float:
+        return float((weights @ (with_offset(log_decay_s)[1] / sizes) ** 2).sum())
+
+    if decaying:
+        factors, left = with_offset(minimize_scalar(leftover, bounds=np.log(_DECAY_S), options={"xatol": 0.02}).x)
+    else:
+        factors, left = _solve(np.column_stack(steady), values, weights)
     neighbours = _NEIGHBOURS[2 * _NEIGHBOURS * np.diff(radians).mean() < 2 * np.pi]
     nearby = np.sqrt(2) * (np.exp(-1j * np.outer(neighbours, radians)) * weights) @ left
     scatter = np.sqrt((np.abs(nearby) ** 2).mean(axis=0))

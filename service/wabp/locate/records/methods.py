@@ -13,6 +13,7 @@ _FREE_ANGLE_RAD = 0.1  # the ends are aligned beforehand, so this leaves the ang
 _LOCKED_ANGLE_RAD = 0.005
 _INFEED_ANGLE_RAD = 0.05, 0.07  # between this end's share and the whole fault current: at the near end, and its growth
 _FARTHEST_ONE_ENDED = 2.0
+_SOUND_DISTORTION = 0.04
 
 
 def two_ended(
@@ -24,6 +25,7 @@ def two_ended(
     nominal_volts: float,
     synchronised: bool,
     healthy_before: bool,
+    ratio_error: float,
     drift_rad: float,
 ) -> Estimate:
     """From from_bus. Both ends must give the same voltage at the fault, which takes only active power on its phases.
@@ -39,6 +41,7 @@ def two_ended(
     def residuals(nudges: Nudges, distances: Floats) -> Floats:
         line = nudges.line(model, standing_siemens)
         ends = [nudges.measured(States(*(part[end] for part in states)), nominal_volts) for end in (0, 1)]
+        ends = [end * (1 + nudges.real("given", 1, 1, 1) * [[0], [ratio_error]]) for end in ends]
         angle = nudges.real("given", 1) * (_LOCKED_ANGLE_RAD if synchronised else _FREE_ANGLE_RAD)
         angle = angle + nudges.real("given", 1) * [drift_rad, 0]
         near_volts, near_amperes = nudges.carry(line, ends[0], 0, distances)
@@ -53,7 +56,7 @@ def two_ended(
         joined = np.concatenate(parts, axis=-1)
         return np.concatenate([joined.real, joined.imag, reactive[..., None]], axis=-1)
 
-    return estimate(residuals, stated)
+    return estimate(residuals, _allowing_for_saturation(stated, states))
 
 
 def one_ended(
@@ -80,4 +83,12 @@ def one_ended(
         angle = angle + nudges.real("given") * infeed_rad + nudges.real("fault angle")
         return np.asarray((volts[:, :, 1] @ weights * np.exp(-1j * angle)).imag[..., None], np.float64)
 
-    return estimate(residuals, stated, 1 if far_open else _FARTHEST_ONE_ENDED)
+    return estimate(residuals, _allowing_for_saturation(stated, states, 3), 1 if far_open else _FARTHEST_ONE_ENDED)
+
+
+def _allowing_for_saturation(stated: dict[str, float], states: States, factor: float = 1) -> dict[str, float]:
+    """A saturated CT's error is too large for the linear account of it, so the position is loosened as well."""
+    distortion = states.scatter[..., 1, 1, :].max(axis=-1) / (np.abs(states.phasors[..., 1, 1, :]).max(axis=-1) + 1e-9)
+    feeding = np.abs(states.phasors[..., 1, 1, :]).max(axis=-1) > 0.1 * np.abs(states.phasors[..., 1, 1, :]).max()
+    excess = float(np.clip((distortion * feeding).max() - _SOUND_DISTORTION, 0, 0.3))
+    return stated | {"position": float(np.hypot(stated["position"], 0.1 * factor * excess))}

@@ -15,13 +15,13 @@ from wabp.locate.records.line import LineModel, active_amperes
 from wabp.locate.records.loops import fault_ohms, fault_type, faulted_phases, with_b_and_c_swapped
 from wabp.locate.records.methods import two_ended
 from wabp.locate.records.survey import Disturbance
-from wabp.locate.records.terminal import States, Terminal
+from wabp.locate.records.terminal import CLEAR_DIRECTION, States, Terminal
 from wabp.timestamps import SECOND_NS
 
 SYNCHRONISED, UNSYNCHRONISED = "waveforms, two-ended", "waveforms, two-ended, unsynchronised"
 _INTERNAL_SHARE = 0.5  # of the ends' currents, which the line must keep
-_OUTFLOW_SHARE = 0.08  # an end that sends this much backwards is a saturated CT's, and vetoes
-_CLEAR_DIRECTION = 0.3
+_IN_PHASE_SHARE = 0.88
+_OUTFLOW_SHARE = 0.08  # an end that sends this much backwards may have a saturated CT
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Pair:
     lead_ns: int  # of the second end's clock
     synchronised: bool = False
     polarity_shown: bool = False  # by the load
+    load_error: float = 0.0  # the share of the power that enters at one end and does not leave at the other
 
     @cached_property
     def model(self) -> LineModel:
@@ -65,7 +66,10 @@ class Pair:
         ends = replace(self.ends[0], sign=signs[0]), replace(self.ends[1], sign=signs[1], roll=roll)
         before = [states.phasors[0, 0], np.roll(states.phasors[1, 0], roll, axis=-1)]
         before = [phasors * [[1], [sign]] for phasors, sign in zip(before, signs, strict=True)]
-        near, far = (to_sequences(self.model.carry(before[end], end, 0.5)[0])[1] for end in (0, 1))
+        middles = [np.array(self.model.carry(before[end], end, 0.5)) for end in (0, 1)]
+        near, far = (to_sequences(middle[0])[1] for middle in middles)
+        sent, taken = (active_amperes(middle) for middle in middles)
+        lost = max(abs(sent + taken) - ends[0].least_amperes / 10, 0) * (polarity != "unknown")
         lead_ns = self.lead_ns + round(np.angle(near / far) / (2 * np.pi * self.hertz) * SECOND_NS)
         drop = abs(self.model.series_ohm[1] * to_sequences(before[0][1])[1] / near)
         agree = 2 * np.pi * self.hertz * abs(lead_ns) / SECOND_NS < angle_tolerance_rad(self.setup, drop)
@@ -76,6 +80,7 @@ class Pair:
             lead_ns=0 if synchronised else lead_ns,
             synchronised=synchronised,
             polarity_shown=polarity != "unknown",
+            load_error=lost / max(abs(sent), abs(taken), 1),
         )
 
     def open_end(self, disturbance: Disturbance) -> int | None:
@@ -99,10 +104,11 @@ class Pair:
         looks = self._looks(states) if healthy else [0.0, 0.0]
         kept = np.linalg.norm(amperes.sum(axis=0)) / sizes.sum()
         outflow = [
-            look < -_CLEAR_DIRECTION and size > _OUTFLOW_SHARE * sizes.sum()
+            look < -CLEAR_DIRECTION and size > _OUTFLOW_SHARE * sizes.sum()
             for look, size in zip(looks, sizes, strict=True)
         ]
-        if kept > _INTERNAL_SHARE and not any(outflow):
+        # Behind a series capacitor a sound CT can look backwards too, but then the currents are in phase.
+        if kept > (_IN_PHASE_SHARE if any(outflow) else _INTERNAL_SHARE) and not all(outflow):
             return self._locate(disturbance, states, healthy, equal_shares=np.ptp(sizes) < 0.1 * sizes.max())
         alike = np.linalg.norm(volts[0] - volts[1]) < 0.3 * np.linalg.norm(added[:, 0], axis=1).max()
         if not (healthy and (outflow.count(True) == 1 if kept > 0.25 else alike)):
@@ -132,6 +138,7 @@ class Pair:
                 nominal_volts=survey.nominal_volts,
                 synchronised=self.synchronised,
                 healthy_before=healthy,
+                ratio_error=self.load_error,
                 drift_rad=2 * np.pi * abs(survey.hertz - far.survey.hertz) * apart_s * (not self.synchronised),
             )
             volts, amperes = self._at(states, found.distance, healthy)
@@ -185,9 +192,9 @@ class Pair:
         """The load shows that one end is reversed, and the disturbance which: no source lies within the line."""
         looks = self._looks(states)
         if polarity != "reversed":
-            both = polarity == "right" and max(looks) < -_CLEAR_DIRECTION
+            both = polarity == "right" and max(looks) < -CLEAR_DIRECTION
             return (-1, -1) if both else (1, 1)
-        if min(looks) > _CLEAR_DIRECTION or max(looks) < -_CLEAR_DIRECTION:
+        if min(looks) > CLEAR_DIRECTION or max(looks) < -CLEAR_DIRECTION:
             # It lies outside, behind the end whose voltage changed more.
             nearer = int(np.linalg.norm(states.change[:, 0], axis=1).argmax())
             wrong = nearer if looks[0] > 0 else 1 - nearer

@@ -16,7 +16,7 @@ from wabp.timestamps import SECOND_NS
 
 _MAX_TRIES_APART = 400  # for each line, of disturbances whose stamps differ
 _CLOSE_NS = 2 * SECOND_NS
-_MAX_MISFIT_CLOSE, _MAX_MISFIT_APART = 25, 4  # the further apart the stamps, the more the data must prove
+_MAX_MISFIT_CLOSE, _MAX_MISFIT_APART = 25, 1.5  # the further apart the stamps, the more the data must prove
 
 
 @dataclass
@@ -67,6 +67,9 @@ class _Line:
             if (tries := tries + (not same_time)) > _MAX_TRIES_APART:
                 break
             if (pair := Pair(self._setup, (first, second), lead_ns).aligned(seen, same_time)) is None:
+                continue
+            # One fault begins at the same point on the wave at both ends.
+            if abs(lead_ns) > _CLOSE_NS and abs(pair.lead_ns - lead_ns) > first.survey.cycle_ns / 5:
                 continue
             open_end = pair.open_end(seen) is not None
             outcome = None if open_end else self._outcome(pair, seen)
@@ -123,7 +126,11 @@ class _Line:
         for far in self._terminals:
             waveform = far.survey.waveform
             covers = waveform.start_ns < disturbance.inception_ns < waveform.end_ns - 2 * far.survey.cycle_ns
-            if far.end != terminal.end and covers and np.abs(far.currents).max() < far.least_amperes / 3:
+            if (
+                far.end != terminal.end
+                and covers
+                and np.nanmax(np.abs(far.currents), initial=0) < far.least_amperes / 3
+            ):
                 return far
         return None
 

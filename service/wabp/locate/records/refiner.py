@@ -1,6 +1,6 @@
 """Adds the records' locations and alarms to the engine's events."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from wabp.events import (
@@ -30,6 +30,7 @@ from wabp.timestamps import SECOND_NS, from_iso, to_iso
 
 _SAME_FAULT_CYCLES = 2.5
 _REPORTED_WITHIN_CYCLES = 6
+_AFTERMATH_NS = SECOND_NS // 2
 _POOR_MISFIT = 9
 
 
@@ -61,9 +62,10 @@ class RecordRefiner:
                     message = f"The records fit line {finding.line.id} poorly: check its constants and the ratios."
                     notes.append(Remark(finding.seen_until_ns, "poor_fit", None, message))
         located = [event for event in (*events, *added) if isinstance(event, Location)]
-        notes += [*self._strays(found, events), *self._unlocated(located, passages)]
+        strays = dict(self._strays(found, events))
+        notes += [*strays.values(), *self._unlocated(located, passages, but=strays.keys())]
         alarms = {
-            (note.reason, note.device, note.message): Alarm.at(
+            note[1:]: Alarm.at(
                 note.time_ns, reason=note.reason, active=True, device=note.device, message=note.message
             ).model_copy(update={"id": derived_id(*note)})
             for note in notes
@@ -156,7 +158,7 @@ class RecordRefiner:
         if finding.beyond_bus is None and lines[-1:] != [line]:
             yield LineSelected.at(time_ns, fault_id=fault_id, line=line, zone=zone.name)
 
-    def _strays(self, found: Examination, events: Sequence[Event]) -> Iterator[Remark]:
+    def _strays(self, found: Examination, events: Sequence[Event]) -> Iterator[tuple[Survey, Remark]]:
         paired = {end.survey for pair, _ in found.pairs for end in pair.ends}
         sightings = {survey: seen for survey in self._offsets_ns if (seen := remarks.sighting_of(survey))}
         others = [
@@ -173,19 +175,29 @@ class RecordRefiner:
                 return any(abs(time_ns - each_ns) < 1.5 * self._cycle_ns for each_ns in own)
 
             offset_ns = self._offsets_ns[survey]
-            if note := remarks.about_stray(sightings[survey], offset_ns, others, self._cycle_ns, was_recorded):
-                yield note
+            # A record of a line's other end has been compared in full, and is of another fault.
+            tried = {s.device.name for s in sightings if s.device.currents.keys() & survey.device.currents.keys()}
+            rest = [
+                other
+                for other in others
+                if other.name not in tried or self._is_same_time(other.inception_ns, sightings[survey].inception_ns)
+            ]
+            if note := remarks.about_stray(sightings[survey], offset_ns, rest, self._cycle_ns, was_recorded):
+                yield survey, note
             else:
                 others.append(sightings[survey])
 
-    def _unlocated(self, located: Sequence[Location], passages: Sequence[Passage]) -> Iterator[Remark]:
+    def _unlocated(
+        self, located: Sequence[Location], passages: Sequence[Passage], but: Container[Survey]
+    ) -> Iterator[Remark]:
         """Says why a record's first disturbance has no location."""
-        told: list[int] = []
+        told = [event.time_ns for event in located]
         for survey in self._offsets_ns:
-            if not survey.disturbances:
+            if not survey.disturbances or survey in but:
                 continue
             at_ns = survey.disturbances[0].inception_ns + self._moves_ns.get(survey, 0)
-            if any(self._is_about(e, at_ns) for e in located) or any(self._is_same_time(at_ns, t) for t in told):
+            # A distant station may notice only the breakers' opening.
+            if any(abs(at_ns - other_ns) < _AFTERMATH_NS for other_ns in told):
                 continue
             told.append(at_ns)
             if through := [passage for passage in passages if self._is_same_time(passage.inception_ns, at_ns)]:

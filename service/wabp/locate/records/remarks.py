@@ -12,6 +12,7 @@ from wabp.locate.records.pair import Pair
 from wabp.locate.records.survey import STEPS, Survey
 from wabp.timestamps import MILLISECOND_NS, SECOND_NS, to_iso
 
+_MAX_LOAD_ERROR = 0.06
 _QUARTER_HOUR_NS = 900 * SECOND_NS
 _MAX_STRAY_NS = 3600 * SECOND_NS  # of a clock that is not simply in another time zone
 _MAX_ZONE_NS = 26 * 3600 * SECOND_NS
@@ -40,6 +41,9 @@ def about_pair(pair: Pair, at_ns: int, suspect: int, offsets_ns: Mapping[Survey,
     if far.roll or near.survey.turns_acb != far.survey.turns_acb:
         message = f"{far.name} and {near.name} name the phases of {line} differently. Faults have {near.name}'s names"
         yield Remark(at_ns, "phases_differ", far.name, f"{message}; put one device's channels in the other's order.")
+    if pair.load_error > _MAX_LOAD_ERROR:
+        message = f"{near.name} and {far.name} disagree by {pair.load_error:.0%} on the load of {line}"
+        yield Remark(at_ns, "poor_fit", None, f"{message}: check the CT ratios, and whether the line is tapped.")
     if not pair.synchronised and abs(pair.lead_ns) > 40_000:
         wrong, right = pair.ends[suspect].survey, pair.ends[1 - suspect].survey
         lead_ns = _rounded(pair.lead_ns if suspect else -pair.lead_ns, 40_000)

@@ -8,7 +8,7 @@ from wabp.locate.records.line import LineModel
 from wabp.locate.records.loops import fault_ohms, fault_type, faulted_phases, with_b_and_c_swapped
 from wabp.locate.records.methods import one_ended
 from wabp.locate.records.survey import Disturbance
-from wabp.locate.records.terminal import States, Terminal
+from wabp.locate.records.terminal import CLEAR_DIRECTION, States, Terminal
 
 ONE_ENDED = "waveforms, one-ended"
 _SURE = 0.998
@@ -73,6 +73,9 @@ def _is_fault_ahead(terminal: Terminal, states: States) -> bool:
     inrush = states.scatter[1, 1, strongest] > _INRUSH_DISTORTION * during[strongest] and not sagged
     if interrupted or inrush:
         return False
-    if terminal.is_healthy(states.phasors[0]):
-        return terminal.forwardness(states.change) > 0.3
-    return bool((states.phasors[1, 0] * states.phasors[1, 1].conj()).sum().imag > 0)
+    forwardness = terminal.forwardness(states.change) if terminal.is_healthy(states.phasors[0]) else 0.0
+    if abs(forwardness) > CLEAR_DIRECTION:
+        return forwardness > 0
+    # A very strong source, a series capacitor or a dead line leaves only the flow of reactive power to go by.
+    power = np.vdot(states.change[1], states.phasors[1, 0])
+    return bool(power.imag > CLEAR_DIRECTION * abs(power))

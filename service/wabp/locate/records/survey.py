@@ -15,6 +15,7 @@ from wabp.timestamps import SECOND_NS
 STEPS = 64  # a cycle, in the even copy that is searched
 MIN_CYCLES = 2.5
 MIN_SAMPLES_PER_CYCLE = 4
+TOO_SHORT = f"phasors need {MIN_CYCLES} cycles, with {MIN_SAMPLES_PER_CYCLE} samples or more in each"
 _MAX_SAMPLES_PER_CYCLE = 128  # faster records are averaged down
 _VOLTAGE_STEP_PU = 0.025
 _CURRENT_STEP_SHARE = 0.06  # of the current into a fault at the edge of the resistive reach
@@ -95,9 +96,10 @@ class Survey:
         groups = np.split(steps, np.flatnonzero(np.diff(steps) > (_QUIET_CYCLES + 1) * STEPS) + 1) if len(steps) else []
         found = []
         for group in groups:
-            last = int(group[0]) - STEPS // 4
+            main = self._main_step(group.tolist())
+            last = (int(group[0]) if group[0] > 2 * STEPS else main) - STEPS // 4
             before_ns = self.time_at(max(last - (_QUIET_CYCLES - 1) * STEPS, 0)), self.time_at(last)
-            found.append(Disturbance(self.time_at(self._main_step(group.tolist())), before_ns))
+            found.append(Disturbance(self.time_at(main), before_ns))
         return found
 
     def _main_step(self, steps: list[int]) -> int:
@@ -122,9 +124,10 @@ def _evenly(waveform: Waveform, hertz: float, steps: int) -> Floats:
     even = np.full((len(waveform.points), 3, len(wanted)), np.nan)
     for target, phases in zip(even, waveform.samples, strict=True):
         present = np.isfinite(phases).all(axis=0)
-        if len(known := cycles[present]) > 3:
+        if len(known := cycles[present]) > 5:
             after = known.searchsorted(wanted).clip(1, len(known) - 1)
-            near = (known[after] - known[after - 1] < 0.3) & (known[0] <= wanted) & (wanted <= known[-1])
+            # A spline is poor at its ends.
+            near = (known[after] - known[after - 1] < 0.3) & (known[2] <= wanted) & (wanted <= known[-3])
             target[:, near] = CubicSpline(known, phases[:, present], axis=1)(wanted[near])
     return even
 
@@ -145,7 +148,7 @@ def _slip(sequences: Complexes, least: float) -> float:
     live = np.flatnonzero(sizes[:, 1] > max(least, np.nan_to_num(sizes[:, 1]).max() / 2))
     if not len(live):
         return 0.0
-    first = int(live[0]) + (steps if live[0] else 0)
+    first = int(live[0]) + (steps if live[0] > steps else 0)  # it takes a cycle to come to life
     sizes = sizes[first : first + 30 * steps]
     steady = np.abs(sizes - sizes[:1]).max(axis=1) < 0.03 * sizes[:1, 1]
     count = len(sizes) if steady.all() else int(steady.argmin()) - steps  # a change takes a cycle to show

@@ -14,7 +14,7 @@ from wabp.locate.records.fit import Fitted, fit_phasors
 from wabp.locate.records.survey import STEPS, Disturbance, Survey
 from wabp.measure.metering import Metering
 
-MIN_FAULT_STEPS = STEPS
+CLEAR_DIRECTION = 0.3  # of forwardness
 _SOURCE_ANGLE = np.exp(1j * np.radians(65))  # between a machine's and a load's
 
 
@@ -49,7 +49,8 @@ class Terminal:
     @property
     def currents(self) -> Floats:
         """[phase, step]."""
-        return np.roll(self.sign * self.survey.even[self.current], self.roll, axis=0)
+        currents: Floats = self.survey.even[self.current]
+        return self.sign * np.roll(currents, self.roll, axis=0)
 
     def course(self, disturbance: Disturbance) -> Course:
         return follow(self.currents, self.survey.step_at(disturbance.inception_ns), self.least_amperes)
@@ -63,7 +64,7 @@ class Terminal:
         """None if the disturbance is too brief, or too little was recorded."""
         survey, at_ns = self.survey, disturbance.inception_ns
         before_ns = max(disturbance.before_ns[0], survey.waveform.start_ns), disturbance.before_ns[1]
-        if steady_steps < MIN_FAULT_STEPS or before_ns[1] - before_ns[0] < 0.7 * survey.cycle_ns:
+        if steady_steps < STEPS or before_ns[1] - before_ns[0] < 0.7 * survey.cycle_ns:
             return None
         # Travelling waves, and the transients of filters and capacitive VTs, fill the start.
         skipped = np.clip((steady_steps - 1.5 * STEPS) / 2, STEPS / 8, STEPS)
