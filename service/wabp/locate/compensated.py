@@ -1,7 +1,7 @@
 """Lines with a shunt compensator (Ahmadinia and Sadeh).
 
 The weighted estimator locates these itself, with the compensator's current as a further unknown. This module adds the
-paper's two angle indices, and its own fit of distance and resistance by particle swarm.
+section, the paper's two angle indices, and the paper's own fit of distance and resistance by particle swarm.
 """
 
 from dataclasses import dataclass, replace
@@ -10,126 +10,149 @@ import numpy as np
 
 from wabp.arrays import Complexes, Floats
 from wabp.events import Compensation
-from wabp.grid.sequence import to_phases
+from wabp.grid.network import base_ohm
+from wabp.grid.sequence import PHASES_FROM_SEQUENCES, to_phases
 from wabp.locate.algebra import unstacked
-from wabp.locate.fault_types import Kind
+from wabp.locate.fault_types import ANY, Kind
 from wabp.locate.paths import LinePath
-from wabp.locate.terminals import PHASOR_UNKNOWNS
-from wabp.locate.verdict import Verdict
+from wabp.locate.swarm import minimise
+from wabp.locate.terminals import CLOSED, PHASOR_UNKNOWNS
+from wabp.locate.verdict import Suspect, Verdict
 
 THRESHOLD_DEG = 100.0
-_PARTICLES = 50
-_PULL = 2.0  # c1 and c2
-_ROUNDS = 300
-_SEED = 1
+_BEYOND_REACH = 2.0  # the swarm tries resistances up to this many times the reach
 
 
 @dataclass(frozen=True)
 class Ends:
-    """The phasors at both ends of a compensated line, as [sequence, end] in per unit. Currents flow into the line."""
+    """The phasors at both ends of a compensated line, as [sequence, end] in per unit.
+
+    Currents flow into the line, and leave out those of any reactors at its ends.
+    """
 
     path: LinePath
     voltages: Complexes
     currents: Complexes
 
-    def carried(self, end: int, reach: Floats | float) -> tuple[Complexes, Complexes]:
-        """[..., sequence]: the voltage and the onward current, at a share of the line's length from one end."""
-        return _carry(self.path, self.voltages[:, end], self.currents[:, end], reach)
-
-    @property
-    def sections(self) -> tuple[float, float]:
+    def section(self, end: int) -> float:
+        """The share of the line that lies between one end and the compensator."""
         assert self.path.compensator is not None
-        return self.path.compensator, 1 - self.path.compensator
+        return abs(end - self.path.compensator)
 
-    def angle_indices_deg(self, balanced: bool) -> tuple[float, float]:
-        """Equations 9 and 10: near 180 for the faulted section, and near 0 for the sound one."""
-        sequence = 1 if balanced else 2
-        near, far = (self.carried(end, length)[0][sequence] for end, length in enumerate(self.sections))
-        turned = self.currents[sequence] * self.path.series[1] * np.conj([near - far, far - near])
-        first, second = np.degrees(np.abs(np.angle(turned))).tolist()
-        return first, second
+    def carried(self, end: int, reach: Floats | float) -> Complexes:
+        """[..., sequence]: the voltage at a share of the line's length from one end, if it is sound so far."""
+        angle = np.multiply.outer(reach, self.path.kappa)
+        drop = self.path.surge * np.sinh(angle) * self.currents[:, end]
+        return np.asarray(np.cosh(angle) * self.voltages[:, end] - drop, np.complex128)
 
-    def swarm(self, end: int, kind: Kind, reach_pu: float) -> tuple[float, float]:
+    def disagreement(self, end: int) -> Complexes:
+        """[sequence]: the compensator's voltage as carried from one end, less that carried from the other."""
+        return self.carried(end, self.section(end)) - self.carried(1 - end, self.section(1 - end))
+
+    def index_deg(self, end: int, sequence: int) -> float:
+        """Equations 9 and 10: near 180 if the section at this end is faulted, and near 0 if the other is."""
+        turned = self.currents[sequence, end] * self.path.series[sequence] * self.disagreement(end)[sequence].conj()
+        return abs(float(np.angle(turned, deg=True)))
+
+    def by_swarm(self, end: int, kind: Kind, most_pu: float) -> tuple[float, float]:
         """The distance, and the resistance in per unit, of a fault in the section at one end (equation 29).
 
-        The sound section gives the compensator's voltage. A trial fault gives another, and the two must agree.
+        The disagreement is the drop that the fault's current does not make between the fault and the compensator.
+        So each trial distance has its current, which the trial resistances must draw from the voltage there.
         """
-        length = self.sections[end]
-        target = self.carried(1 - end, self.sections[1 - end])[0]
+        length, missing_drop = self.section(end), -self.disagreement(end)
+        of_voltage, of_current = _loops(kind)
 
-        def costs(trials: Floats) -> Floats:
-            reach = trials[:, 0] * length
-            voltage, arriving = self.carried(end, reach)
-            # The current that must leave the fault for the compensator's voltage to come out right.
-            angle = self.path.kappa * (length - reach)[:, None]
-            leaving = (np.cosh(angle) * voltage - target) / (self.path.surge * np.sinh(angle))
-            mismatch = _fault_mismatch(
-                kind, to_phases(voltage), to_phases(arriving - leaving), trials[:, 1] ** 2 * reach_pu
-            )
-            return np.asarray(
-                (np.abs(mismatch * np.sinh(angle[:, 1:2])) ** 2).sum(-1)
-                / (trials[:, 1] ** 2 * reach_pu + abs(self.path.series[1]) * (length - reach)) ** 2,
-                np.float64,
-            )
+        def decoded(particles: Floats) -> tuple[Floats, Floats, Floats]:
+            """Each resistance is coded by its share of a divider with the rest of the section. In plain ohms the
+            cost has a narrow slanting valley, which a swarm follows badly."""
+            beyond, shares = length * np.maximum(particles[:, 0], 1e-9), particles[:, 1:]
+            rest_pu = abs(self.path.series[1]) * beyond[:, None]
+            return beyond, rest_pu, np.minimum(rest_pu * shares / np.maximum(1 - shares, 1e-12), most_pu)
 
-        rng = np.random.default_rng(_SEED)
-        places, speeds = rng.random((_PARTICLES, 2)) * 0.999, np.zeros((_PARTICLES, 2))
-        own_best, own_costs = places.copy(), costs(places)
-        for inertia in np.linspace(0.9, 0.2, _ROUNDS):
-            own, shared = _PULL * rng.random((2, _PARTICLES, 2))
-            speeds = inertia * speeds + own * (own_best - places) + shared * (own_best[own_costs.argmin()] - places)
-            places = np.clip(places + np.clip(speeds, -0.2, 0.2), 0, 0.9999)
-            found = costs(places)
-            better = found < own_costs
-            own_best[better], own_costs[better] = places[better], found[better]
-        share, root = own_best[own_costs.argmin()].tolist()
-        return abs(end - share * length), root**2 * reach_pu
+        def costs(particles: Floats) -> Floats:
+            beyond, rest_pu, resistances = decoded(particles)
+            current = missing_drop / (self.path.surge * np.sinh(beyond[:, None] * self.path.kappa))
+            mismatch = self.carried(end, length - beyond) @ of_voltage.T - resistances * (current @ of_current.T)
+            # The paper's cost divides by the resistance alone, and so has no value for a bolted fault.
+            return np.asarray((np.abs(mismatch * rest_pu / (rest_pu + resistances)) ** 2).sum(-1), np.float64)
+
+        beyond, _, resistances = decoded(minimise(costs, 1 + len(of_voltage))[None])
+        return abs(end - (length - float(beyond[0]))), float(resistances[0, 0])
 
 
-def _carry(
-    path: LinePath, voltage: Complexes, current: Complexes, reach: Floats | float
-) -> tuple[Complexes, Complexes]:
-    angle = np.multiply.outer(reach, path.kappa)
-    return (
-        np.cosh(angle) * voltage - path.surge * np.sinh(angle) * current,
-        np.cosh(angle) * current - np.sinh(angle) / path.surge * voltage,
-    )
+def _loops(kind: Kind) -> tuple[Complexes, Complexes]:
+    """[loop, sequence]: the voltages and currents whose ratios are the fault's resistances, the reported one first.
 
-
-def _fault_mismatch(kind: Kind, volts: Complexes, amperes: Complexes, resistance: Floats) -> Complexes:
-    """[trial, 1]: the voltage across the fault, less what its resistance would drop.
-
-    Two phases to earth are fitted between the phases, which suits both a shared resistance and one for each phase.
+    Two phases to earth have two loops, which suits a shared resistance, one in each phase, and both together.
     """
-    first, second = kind.phases[0], kind.phases[-1]
-    if kind.single_phase:
-        return (volts[:, first] - resistance * amperes[:, first])[:, None]
-    return (volts[:, first] - volts[:, second] - resistance * (amperes[:, first] - amperes[:, second]) / 2)[:, None]
+    phases = PHASES_FROM_SEQUENCES[list(kind.phases)]
+    if len(phases) == 3:
+        positive = np.array([[0, 1, 0]], np.complex128)
+        return positive, positive
+    loops = [(phases.mean(0), phases.sum(0))] if kind.name.endswith("G") else []
+    if len(phases) == 2:
+        loops.append((phases[0] - phases[1], (phases[0] - phases[1]) / 2))
+    of_voltage, of_current = np.array(loops).swapaxes(0, 1)
+    return of_voltage, of_current
+
+
+@dataclass(frozen=True)
+class _SwarmSuspect(Suspect):
+    swarm_ohm: float = 0.0
+
+    @property
+    def resistance_ohm(self) -> float:
+        return self.swarm_ohm
 
 
 def with_section(verdict: Verdict, swarm: bool) -> Verdict:
+    """Completes a verdict whose likeliest suspect is a compensated line, and leaves any other as it is."""
     suspect = verdict.suspects[0] if verdict.suspects else None
     if not (suspect and isinstance(path := suspect.fit.path, LinePath) and path.compensator is not None):
         return verdict
-    fit = suspect.fit
-    at_ends = unstacked(fit.scanner.equations.terminals.mean[:PHASOR_UNKNOWNS]).reshape(3, 5)
-    if suspect.element.id not in {point.branch for point in verdict.case.view.points}:
-        at_ends = unstacked(fit.scan.unknowns[fit.best, :PHASOR_UNKNOWNS]).reshape(3, 5)
-    voltages = at_ends[:, :2]
-    ends = Ends(path, voltages, (path.bare_port @ voltages[..., None])[..., 0] + at_ends[:, 2:4])
-    near_deg, far_deg = ends.angle_indices_deg(balanced=len(fit.kind.phases) == 3)
-    end = int(suspect.distance > path.compensator)
-    if swarm:
-        # The indices choose, unless both are on one side of the threshold, as for a fault at the compensator.
-        if (near_deg > THRESHOLD_DEG) != (far_deg > THRESHOLD_DEG):
-            end = int(far_deg > THRESHOLD_DEG)
-        distance, _ = ends.swarm(end, fit.kind, 2 * fit.reach_pu)
-        interval = (min(suspect.interval[0], distance), max(suspect.interval[1], distance))
-        suspects = [replace(suspect, distance=distance, interval=interval), *verdict.suspects[1:]]
-        verdict = replace(verdict, suspects=suspects, method="compensated, swarm")
-    elif verdict.method == "weighted":
+    if verdict.method == "weighted":
         verdict = replace(verdict, method="compensated")
-    section = Compensation(
-        section="to" if end else "from", from_index_deg=round(near_deg, 1), to_index_deg=round(far_deg, 1)
-    )
+    if suspect.fit.breakers != CLOSED:  # an open end has no current to take an angle from
+        return verdict
+    ends = _ends(verdict, path)
+    unbalanced = len(suspect.fit.kind.phases) < 3 and verdict.case.data.used[2].any()
+    indices_deg = [ends.index_deg(end, 2 if unbalanced else 1) for end in (0, 1)]
+    end = int(suspect.distance > path.compensator or path.compensator == 0)
+    if swarm and _swarm_can_fit(verdict, ends):
+        over = [each for each in (0, 1) if indices_deg[each] > THRESHOLD_DEG]
+        if len(over) == 1 and ends.section(over[0]) > 0:
+            end = over[0]
+        suspects = [_by_swarm(suspect, ends, end), *verdict.suspects[1:]]
+        verdict = replace(verdict, suspects=suspects, method="compensated, swarm")
+    from_deg, to_deg = (round(index_deg, 1) for index_deg in indices_deg)
+    section = Compensation(section="to" if end else "from", from_index_deg=from_deg, to_index_deg=to_deg)
     return replace(verdict, compensation=section)
+
+
+def _ends(verdict: Verdict, path: LinePath) -> Ends:
+    """As measured, if both ends are. Otherwise as the likeliest fault gives them."""
+    case, fit = verdict.case, verdict.suspects[0].fit
+    measured = sum(case.view.points[index].branch == path.line.id for index in case.data.points) >= 2
+    unknowns = fit.scanner.equations.terminals.mean if measured else fit.scan.unknowns[fit.best]
+    at_ends = unstacked(unknowns[:PHASOR_UNKNOWNS]).reshape(3, -1)
+    voltages, drawn = at_ends[:, :2], at_ends[:, 2:4]
+    return Ends(path, voltages, (path.bare_port @ voltages[..., None])[..., 0] + drawn)
+
+
+def _swarm_can_fit(verdict: Verdict, ends: Ends) -> bool:
+    """It needs the fault's type. And for a fault at the compensator both ends agree, whatever the resistance."""
+    if verdict.fault_type is None or verdict.suspects[0].fit.kind is ANY:
+        return False
+    error_pu = verdict.case.view.metering.setup.config.uncertainty_percent.instruments / 100
+    return bool(np.abs(to_phases(ends.disagreement(0))).max() > error_pu)
+
+
+def _by_swarm(suspect: Suspect, ends: Ends, end: int) -> Suspect:
+    kind, reach_pu = suspect.fit.kind, suspect.fit.reach_pu
+    # The reach does not limit the resistance from two phases to earth.
+    found_pu = suspect.resistance_ohm / base_ohm(ends.path.vn_kv)
+    distance, resistance_pu = ends.by_swarm(end, kind, _BEYOND_REACH * max(reach_pu, found_pu))
+    interval = (min(suspect.interval[0], distance), max(suspect.interval[1], distance))
+    changed = {"distance": distance, "interval": interval, "swarm_ohm": resistance_pu * base_ohm(ends.path.vn_kv)}
+    return _SwarmSuspect(**vars(suspect) | changed)
