@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import uniform_filter1d
 
 from wabp.arrays import Floats
 from wabp.locate.waves.arrivals import LEAD_BLURS, Arrival
@@ -111,7 +112,12 @@ class _Echoes:
             unexplained = CubicSpline(distances, unexplained)(np.clip(origin.distances, distances[0], distances[-1]))
         power = min(_POWER_OF_A_RECORDER * len({recorder for recorder, _ in self.traces}), _MOST_POWER)
         ratio = (_NO_MATCH + _AS_GOOD_AS_ANY) / (np.clip(unexplained.min(axis=1), 0, _NO_MATCH) + _AS_GOOD_AS_ANY)
-        return np.asarray(ratio**power)
+        if origin.line is None:
+            return np.asarray(ratio**power)
+        # An echo gives a time, and the distance is no surer than the speed.
+        speed = self._routes.network.speeds[origin.line]
+        cells = (speed.percent + speed.doubt_percent) / 100 * len(ratio)
+        return np.asarray(np.maximum(uniform_filter1d(ratio**power, 2 * round(0.75 * cells) + 1), 1))
 
     def _unexplained(self, origin: Origin, distances: Floats) -> Floats:
         """[distance, kind of fault]"""

@@ -132,7 +132,7 @@ def _time(change: Floats, start: int, coarsest: int, following: int) -> tuple[fl
         for at in range(first + 1, len(size)):
             if size[at] > size[peak]:
                 peak = at
-            elif not size[at] > size[peak] - min(2 * noise, 0.1 * size[peak]):
+            elif not size[at] > size[peak] - 2.5 * noise:
                 break
         best = _lobe(slopes[:, peak] @ slopes / size[peak] ** 2, peak, noise / size[peak])
         low, high = max(first - scale, start), peak + scale
@@ -163,10 +163,11 @@ def _lobe(shares: Floats, peak: int, noise: float) -> tuple[float, float, int]:
     edges = []
     for step in (-1, 1):
         at = peak + step
-        while 0 <= at + step < len(shares) and shares[at] > _LOBE_EDGE and shares[at + step] < shares[at] + 2 * noise:
+        while 0 <= at + step < len(shares) and shares[at] > _LOBE_EDGE and shares[at + step] < shares[at] + 2.5 * noise:
             at += step
         edges.append(min(at, len(shares) - 1))
-    places = np.arange(edges[0], edges[1] + 1)
+    # A long tail is a capacitor's charging, and says nothing of when the front came.
+    places = np.arange(edges[0], min(edges[1], 2 * peak - edges[0] + 1) + 1)
     weights = np.clip(np.nan_to_num(shares[places]), 0, None)
     centre = float(np.average(places, weights=weights))
     spread = math.sqrt(np.average((places - centre) ** 2, weights=weights))

@@ -13,7 +13,7 @@ from wabp.locate.waves.echoes import weigh_by_echoes
 from wabp.locate.waves.network import Routes, WaveNetwork
 from wabp.locate.waves.phasors import weigh_by_phasors
 from wabp.locate.waves.polarity import Polarities
-from wabp.locate.waves.timing import Origin, Timing
+from wabp.locate.waves.timing import BUS_DELAY_S, Origin, Timing
 from wabp.timestamps import SECOND_NS, to_iso
 
 _LISTED = 0.002
@@ -43,7 +43,7 @@ def locate(
     arrivals = _on_one_island(network, arrivals)
     if arrivals[0].time_ns > first_ns + _AHEAD_NS and not phasors:
         raise NotLocated("it was first seen beyond a transformer, by too few recorders")
-    routes = network.routes([arrival.bus for arrival in arrivals])
+    routes = network.routes([arrival.bus for arrival in arrivals], BUS_DELAY_S)
     timing, polarities = Timing(routes, arrivals), Polarities(routes, arrivals)
     origins = timing.origins()
     for origin in origins:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from wabp.arrays import Floats
+from wabp.arrays import Floats, Indices
 from wabp.config.waves import WaveSettings
 from wabp.grid.model import Grid, Line
 
@@ -71,8 +71,12 @@ class WaveNetwork:
     def island(self, bus: str) -> int:
         return int(self.island_of[self.bus_index[bus]])
 
-    def routes(self, buses: Sequence[str]) -> "Routes":
-        return Routes(self, buses)
+    def routes(self, buses: Sequence[str], bus_delay_s: float = 0.0) -> "Routes":
+        """To recorders at the buses, for a front that each bus on its way holds up by bus_delay_s."""
+        graph = self._graph.copy()
+        graph.data += bus_delay_s * (graph.data > _INSTANT_S)
+        seconds, towards = dijkstra(graph, False, self.indices(buses), return_predecessors=True)
+        return Routes(self, seconds.T, towards)
 
     def line_between(self, one: int, other: int) -> int | None:
         return self._quickest[frozenset((one, other))]
@@ -81,20 +85,16 @@ class WaveNetwork:
 class Routes:
     """The quickest ways to some recorders, which are all on one island."""
 
-    def __init__(self, network: WaveNetwork, buses: Sequence[str]) -> None:
+    def __init__(self, network: WaveNetwork, from_bus_s: Floats, towards: Indices) -> None:
         self.network = network
-        seconds, self._towards = dijkstra(network._graph, False, network.indices(buses), return_predecessors=True)
-        self.from_bus_s: Floats = seconds.T  # [bus, recorder]
+        self.from_bus_s = from_bus_s  # [bus, recorder]
+        self._towards = towards  # [recorder, bus]: the next bus on the way
         self.lines = np.flatnonzero(np.isfinite(self.from_bus_s[network.ends[:, 0], 0]))  # those on the island
-
-    def via_ends_s(self, line: int, distances: Floats) -> Floats:
-        """[distance, the end that the wave leaves by, recorder]"""
-        along_s = np.stack((distances, 1 - distances), axis=-1) * self.network.travel_s[line]
-        return np.asarray(along_s[..., None] + self.from_bus_s[self.network.ends[line]])
 
     def from_line_s(self, line: int, distances: Floats) -> Floats:
         """[distance, recorder]"""
-        return np.asarray(self.via_ends_s(line, distances).min(axis=-2))
+        along_s = np.stack((distances, 1 - distances), axis=-1) * self.network.travel_s[line]
+        return np.asarray((along_s[..., None] + self.from_bus_s[self.network.ends[line]]).min(axis=-2))
 
     def turns(self, line: int) -> Floats:
         """[recorder]: the distance beyond which the way through the to_bus is the quicker."""

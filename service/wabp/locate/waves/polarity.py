@@ -1,20 +1,21 @@
 """Checks an origin against the directions from which the first fronts came.
 
 The voltage front has one sign throughout the network. The current into the line that brings the wave has the other
-sign, and that into each line that carries it onward has the same.
+sign, and that into each line that carries it onward has the same, and is no larger.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from wabp.arrays import Floats
+from wabp.arrays import Floats, Mask
 from wabp.locate.waves.arrivals import Arrival
 from wabp.locate.waves.network import Routes
 from wabp.locate.waves.timing import Origin
 
 _CONTRARY = 0.01  # the chance of a wrong sign, as from reversed CTs
 _ALIGNED = 0.6  # the cosine between two fronts, in the plane of the aerial modes, below which neither sign holds
+_LARGER = 1.3
 _MARGIN_S = 5e-6
 _MARGIN_SHARE = 0.01  # of the travel time
 
@@ -35,7 +36,11 @@ class Polarities:
 
     def likelihood(self, origin: Origin) -> Floats:
         """[cell]"""
-        return np.asarray(_CONTRARY ** self._contrary(origin, origin.distances, with_voltages=True))
+        distances = origin.distances
+        against = self._contrary(origin, distances, with_voltages=True)
+        for recorder in np.flatnonzero(origin.trusted).tolist():
+            against += self._outgrown(origin, distances, recorder)
+        return np.asarray(_CONTRARY**against)
 
     def currents_agree(self, origin: Origin) -> bool:
         """Voltages have no veto, since a capacitive VT may ring either way."""
@@ -48,6 +53,19 @@ class Polarities:
             if origin.trusted[recorder] and (branch or with_voltages):
                 row[:] = sign * (self._expected(origin, distances, recorder, branch) if branch else 1)
         return np.asarray(np.minimum((products > 0).sum(axis=0), (products < 0).sum(axis=0)), np.float64)
+
+    def _outgrown(self, origin: Origin, distances: Floats, recorder: int) -> Mask:
+        """[distance]: whether more current would leave by one line than came in. Signs cannot tell parallel lines."""
+        sizes = {
+            trace.branch: float(np.linalg.norm(trace.step))
+            for trace in self._arrivals[recorder].traces
+            if trace.step is not None and trace.branch is not None and trace.branch in self._routes.network.line_index
+        }
+        outgrown = np.zeros(len(distances), bool)
+        for branch, size in sizes.items():
+            if _LARGER * size < max(sizes.values()):
+                outgrown |= self._expected(origin, distances, recorder, branch) < 0
+        return outgrown
 
     def _expected(self, origin: Origin, distances: Floats, recorder: int, branch: str) -> Floats:
         """-1 where the wave comes in by the branch, 1 where it leaves by it, and 0 where two fronts come together."""

@@ -65,8 +65,8 @@ def waves_among(arrivals: Iterable[Arrival]) -> list[list[Arrival]]:
         if not waves or arrival.time_ns > start_ns + ONE_WAVE_NS:
             waves.append({})
             start_ns = arrival.time_ns
-        known = waves[-1].setdefault(arrival.device, arrival)
-        if arrival.rate_hz > 2 * known.rate_hz:
+        known = waves[-1].get(arrival.device)
+        if known is None or arrival.rate_hz > 2 * known.rate_hz:
             waves[-1][arrival.device] = arrival
         elif arrival.time_ns - known.time_ns < known.rise_s * SECOND_NS and arrival.blur_s == known.blur_s:
             more = [trace for trace in arrival.traces if all(trace.branch != had.branch for had in known.traces)]

@@ -71,7 +71,7 @@ class Response:
         # Each end's part of the current, were both held at zero volts.
         shares = np.sinh(np.stack((1 - distances, distances))[..., None] * nepers) / np.sinh(nepers)
         ohm = np.einsum("axs,abs,bxs->xs", shares, self._ohm[np.ix_(rows, columns)], shares)
-        probes = -sum(share[:, None] * self._readings[column] for share, column in zip(shares, columns, strict=True))
+        probes = -np.einsum("axs,aps->xps", shares, self._readings[columns])
         faulted = self._network.lines[line]
         for index, (bus, branch) in enumerate(self._probes):
             if branch == faulted.id:
@@ -87,7 +87,7 @@ class Response:
             share = (henry * max(line.c0_nf_per_km, 1e-3) * 1e-9) ** -0.5 / km_per_s
             km_per_s *= float(np.clip(share, *_GROUND_SPEED_SHARES))
         loss = np.sqrt(1 + ohm / (s * henry))
-        return henry * km_per_s * loss, s * line.length_km / km_per_s * loss
+        return np.asarray(henry * km_per_s * loss), s * line.length_km / km_per_s * loss
 
     def _lumped_siemens(self, r_ohm: float, x_ohm: float, s: Complexes) -> Complexes:
         turns = s / self._radians_per_s
@@ -128,8 +128,9 @@ class Response:
                 entries.append((shunt.bus, shunt.bus, self._lumped_siemens(0, x_ohm, s)))
         # One matrix holds every frequency's along its diagonal.
         firsts = len(bus_index) * np.arange(len(s))
-        rows, columns = (np.add.outer([bus_index[entry[k]] for entry in entries], firsts).ravel() for k in (0, 1))
-        matrix = csc_array((np.concatenate([entry[2] for entry in entries]), (rows, columns)))
+        *places, siemens = zip(*entries, strict=True)
+        rows, columns = (np.add.outer(self._network.indices(buses), firsts).ravel() for buses in places)
+        matrix = csc_array((np.concatenate(siemens), (rows, columns)))
         amps = np.tile(np.equal.outer(np.arange(len(bus_index)), list(self._column)), (len(s), 1))
         volts = splu(matrix).solve(amps.astype(np.complex128)).reshape(len(s), len(bus_index), -1)
         return np.asarray(volts[:, list(self._row)].transpose(1, 2, 0))

@@ -27,7 +27,7 @@ _LATE, _EARLY = 0.01, 0.0005  # the chance that a pick is wrong: a weak front is
 # Travel times are often better known than their limits say, and spare recorders show when they are.
 # Picks are sometimes worse than they look, as when two fronts merge. Each row scales both errors, and has a prior.
 _OF_PATHS, _OF_PICKS, _SCALE_PRIORS = np.array([[1, 1, 0.57], [0.3, 1, 0.25], [0.1, 1, 0.15], [1, 3, 0.03]]).T
-_BUS_DELAY_S = 0.3e-6  # how much the capacitance of a bus varies the delay of a front that passes it
+BUS_DELAY_S, _BUS_DELAY_ERROR_S = 0.5e-6, 0.3e-6  # of a front that must charge a bus's few nanofarads to pass it
 _SHORTLIST = 40
 _NEGLIGIBLE = 1e-12  # of the likeliest origin
 _CELL_KM = 0.01
@@ -65,7 +65,7 @@ class Origin:
 
 @dataclass(frozen=True)
 class _Bells:
-    """One for each choice of trusted picks and each scale of the errors. Where the distance has no effect, a bell is flat."""
+    """One for each choice of trusted picks and scale of the errors. It is flat where the distance has no effect."""
 
     low: float
     high: float
@@ -138,7 +138,7 @@ class Timing:
         # Half of a travel time's variance is the line's own, and half is shared, as from a wrong speed.
         own_s, doubts_s = spent_s * self._errors, spent_s * self._doubts
         paths_s2 = (own_s @ own_s.T + np.outer(own_s.sum(axis=1), own_s.sum(axis=1))) / 2
-        passed_s = _BUS_DELAY_S * (spent_s > 0)
+        passed_s = _BUS_DELAY_ERROR_S * (spent_s > 0)
         covariances = np.multiply.outer(_OF_PATHS**2, paths_s2) + np.multiply.outer(
             _OF_PICKS**2, np.diag(self._errors_s**2)
         )
