@@ -93,6 +93,7 @@ def test_the_report_of_recordings_stands_alone_and_explains_both_outcomes(folder
     page = Page(folder / "both.html")
     assert page.titles == ["AG fault on line 10-13", "BC fault on line 21-22"]
     assert "so stage 1 was issued" in page.text and "so no backup trip was due" in page.text
+    assert "would have issued" in page.text
     assert len(page.traces) == 2 * 15 and f"{NAME} at bus 6" in page.text
     assert not page.tags & {"script", "link", "img"} and all(each.startswith("#") for each in page.addresses)
     assert not re.search(r"url\(|@import|https?:|\bnan\b", page.source)

@@ -65,7 +65,8 @@ def command(
         count, noun = _write(output, csv_lines(source.events())) - 1, "event"
     else:
         found = source.findings()
-        _write(output, [pages.report(found.dossiers, Drawings(), source.name, found.notes, found.alarms)])
+        origin = f"{source.name}. {source.caveat}"
+        _write(output, [pages.report(found.dossiers, Drawings(), origin, found.notes, found.alarms)])
         count, noun = len(found.dossiers), "fault"
         for note in found.notes:
             click.echo(note, err=True)

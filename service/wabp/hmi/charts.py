@@ -79,9 +79,13 @@ def timeline(story: Story, trip_delay_ms: float) -> Markup:
         shapes += [_rule(f"stalk {style}", complex(at, top - 11), complex(at, 100))]
         shapes += [text(f"label {style}", complex(at + 5, top), words)]
     if story.is_fault and story.inception_ns:
-        end_ms = last_ms if duration_ms is None else duration_ms
+        end_ms = max([0, *by_time]) if duration_ms is None else duration_ms
         shapes.append(rectangle("burning", complex(x(0), 84), complex(x(end_ms) - x(0), 16)))
-        shapes.append(text("small", complex(x(0) + 5, 96), "fault" if story.cleared else "fault, end not seen"))
+        shapes.append(
+            text("small", complex(x(0) + 5, 96), "fault")
+            if story.cleared
+            else text("small", complex(x(end_ms) + 5, 96), "end not seen")
+        )
     if story.is_fault and story.inception_ns and not story.trips:
         shapes.append(_rule("span", complex(x(0), 126), complex(x(trip_delay_ms), 126)))
         shapes += [_rule("span", complex(x(at), 121), complex(x(at), 131)) for at in (0, trip_delay_ms)]

@@ -130,7 +130,7 @@ class _Site:
 
     async def report(self, request: web.Request) -> web.Response:
         dossier = await self._dossier(request)
-        text = await self._in_turn(lambda: pages.report([dossier], self._drawings, "the service's HMI"))
+        text = await self._in_turn(lambda: pages.report([dossier], self._drawings, "the running service."))
         stamp = "".join(filter(str.isdigit, dossier.story.events[0].time[:19]))
         return _download(text, "text/html", f"wabp-fault-{stamp}.html")
 

@@ -46,6 +46,8 @@ def is_journal_file(path: Path) -> bool:
 
 
 class Source(ABC):
+    caveat = ""
+
     def __init__(self, name: str, choice: Choice) -> None:
         self.name = name
         self._choice = choice
@@ -96,6 +98,8 @@ class Stored(Source):
 
 
 class Analysed(Source):
+    caveat = "Analysed afterwards: the trips shown are those that the service would have issued with this config."
+
     def __init__(self, setup: Setup, paths: Sequence[Path], choice: Choice) -> None:
         super().__init__(some_names(path.name for path in paths), choice)
         self._setup = setup

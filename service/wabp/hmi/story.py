@@ -81,8 +81,9 @@ class Story:
         if len(places) == 1:
             is_doubted = isinstance(location.candidates[0], LineCandidate)
             return f"{kind}{', perhaps on' if is_doubted else ' at'} {places[0]}"
-        more = len(places) - _CANDIDATES_IN_TITLE
-        return f"{kind} on " + " or ".join(places[:_CANDIDATES_IN_TITLE]) + f" or {more} more" * (more > 0)
+        if len(places) > _CANDIDATES_IN_TITLE:
+            places[_CANDIDATES_IN_TITLE - 1 :] = [f"{len(places) - _CANDIDATES_IN_TITLE + 1} other places"]
+        return f"{kind} on " + " or ".join(places)
 
     @property
     def tripping(self) -> str:

@@ -121,7 +121,8 @@ def _flag(drawing: Drawing, location: Location, candidate: Candidate, at: comple
     def cost(head: complex) -> float:
         box = room(head)
         clashes = sum(box.meets(other) for other in taken) + (Box.around([*box, *drawing.box]) != drawing.box)
-        return drawing.hidden_by(box) + 1000 * clashes + abs(head)
+        under_stem = drawing.hidden_by(Box.around([at + head / 4, at + head], 2 + 2j))
+        return drawing.hidden_by(box) + under_stem + 1000 * clashes + abs(head)
 
     head = min(_FLAG_PLACES, key=cost)
     side = math.copysign(1, head.real)
