@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from gridwire import c37118
 from gridwire.c37118 import Configuration, Format, Framer, Layout, PhasorChannel, Station, Stream
@@ -174,7 +175,8 @@ def _analysis() -> list[Row]:
 
 
 def measure() -> list[Row]:
-    return _decoding() + _ingest() + _analysis()
+    with threadpool_limits(1):  # as the `wabp` command runs
+        return _decoding() + _ingest() + _analysis()
 
 
 if __name__ == "__main__":

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from rich.console import Console
 from rich.text import Text
 
+from wabp.errors import some_names
 from wabp.events import Alarm, Cleared, Event, Location, Pickup, Trip
 from wabp.logs import printable
-from wabp.measure.offer import listing
 from wabp.summary import summary
 
 MAX_SUMMED_UP = 50
@@ -83,7 +83,7 @@ class EventTable:
 
     def _print_pickups(self) -> None:
         pickups, self._pickups = self._pickups, []
-        self._print(pickups[0], listing(p.device + (f" ({p.phases})" if p.phases else "") for p in pickups))
+        self._print(pickups[0], some_names(p.device + (f" ({p.phases})" if p.phases else "") for p in pickups))
 
     def _print(self, event: Event, details: str) -> None:
         if not self._rows:

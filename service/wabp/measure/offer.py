@@ -1,12 +1,11 @@
 """What a stream holds, for telling the user of devices that the config names and no stream has."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
 from wabp.measure.snapshot import Notice, Reading
 
-_MAX_LISTED = 40
+MAX_LISTED = 40  # names in an alarm
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,9 +19,3 @@ class Offer:
 
 
 Delivery: TypeAlias = Reading | Notice | Offer  # what a pipeline takes
-
-
-def listing(names: Iterable[str]) -> str:
-    unique = list(dict.fromkeys(names))
-    more = f" and {len(unique) - _MAX_LISTED:,} more" if len(unique) > _MAX_LISTED else ""
-    return (", ".join(unique[:_MAX_LISTED]) or "none") + more

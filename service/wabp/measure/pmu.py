@@ -16,7 +16,7 @@ class PmuReader:
     def __init__(self, metering: Metering, name: str, stream: Stream, deliver: Callable[[Delivery], None]) -> None:
         self.stream = stream
         self.frames = 0  # of data, decoded
-        self.newest_ns: int | None = None
+        self.newest_ns: int | None = None  # with the devices' clock offset removed
         self._metering, self._name, self._deliver = metering, name, deliver
         self._binding: Binding | None = None
         self._leap_pending = self._stale = False
@@ -44,7 +44,9 @@ class PmuReader:
                 if self._binding.readers:
                     values = item.phasors()
                     for reader in self._binding.readers:
-                        self._deliver(reader.read(item, values))
+                        reading = reader.read(item, values)
+                        self.newest_ns = reading.time_ns
+                        self._deliver(reading)
                 if bool(item.frame.time_flags & LEAP_PENDING) != self._leap_pending:
                     self._leap_pending = not self._leap_pending
                     what = "is due; protection starts afresh at it" if self._leap_pending else "has passed"

@@ -13,8 +13,9 @@ from gridwire.c37118.config_frames import NAME_BYTES
 from gridwire.c37118.data import DATA_ERROR, SORTED_BY_ARRIVAL, SYNC_LOST, TIME_ERROR
 from gridwire.c37118.frames import CLOCK_QUALITY
 from wabp.arrays import Complexes
+from wabp.errors import some_names
 from wabp.measure.metering import Metering, Point
-from wabp.measure.offer import Offer, listing
+from wabp.measure.offer import MAX_LISTED, Offer
 from wabp.measure.snapshot import Feed, Notice, Reading, Status
 from wabp.timestamps import MILLISECOND_NS, SECOND_NS
 
@@ -111,8 +112,8 @@ class Binding:
                 word, bit = divmod(bits.find(channel)[0], BITS_IN_A_WORD)
                 match.contacts[row] = first_word + word, bit
         if problems:
-            held = [*phasors.all, *filter(None, bits.all)]
-            self._notice("channel_missing", device.name, f"{listing(problems)}; the stream has {listing(held)}")
+            held = some_names(filter(None, phasors.all + bits.all), MAX_LISTED)
+            self._notice("channel_missing", device.name, f"{some_names(problems)}; the stream has {held}")
         return match if match.points else None
 
     def _check_kind(self, point: Point, station: Station, numbers: list[list[int]]) -> None:

@@ -5,10 +5,11 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
+from wabp.errors import some_names
 from wabp.events import Alarm, Emit
 from wabp.measure.concentrator import Concentrator
 from wabp.measure.metering import Metering
-from wabp.measure.offer import Delivery, Offer, listing
+from wabp.measure.offer import MAX_LISTED, Delivery, Offer
 from wabp.measure.positions import HeldPositions
 from wabp.measure.snapshot import Notice, Reading, Snapshot
 from wabp.protect.engine import Engine
@@ -155,7 +156,7 @@ class Pipeline:
         self._roll_call_in_ns = None
         devices, present = self.metering.devices, self._offered | self._concentrator.fed_devices
         missing = {index for index, device in enumerate(devices) if index not in present and not device.files}
-        absent = f"no stream has a station of this name; they have {listing(self._stations)}"
+        absent = f"no stream has a station of this name; they have {some_names(self._stations, MAX_LISTED)}"
         for index in sorted(missing ^ self._missing):
             name, active = devices[index].name, index in missing
             self._notify(Notice("device_missing", active, f"{name}: {absent if active else 'it has appeared'}", name))
