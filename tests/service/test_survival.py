@@ -34,7 +34,7 @@ DUE_TRIP = [("3-4", 1)]
 def recording():
     passing = replace(Fault(ONSET / 60 + 0.004, "21-22", "BC", 0.4, 2), until_s=1.0)
     cleared = fault_case(SETUP, passing).plus(*switch_branch(SETUP.grid, "21-22", 1.3, closed=True))
-    lasting = fault_case(SETUP, Fault(3.504, "3-4", "AG", 0.7, 5), "relay-failure")
+    lasting = fault_case(SETUP, Fault(2.504, "3-4", "AG", 0.7, 5), "relay-failure")
     described, *frames = stream_frames(Simulator(Metering(SETUP)).run(Scenario().plus(cleared, lasting)))
     return described, frames
 
