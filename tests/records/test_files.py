@@ -1,6 +1,7 @@
 """Records on disk: export, replay, and which device each belongs to."""
 
 import csv
+import re
 import zipfile
 
 import numpy as np
@@ -78,6 +79,12 @@ def test_a_file_beyond_the_limit_is_not_read(tmp_path):
         exported(path)
 
 
+def test_records_that_are_too_long_together_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("wabp.recordings.comtrade.MAX_ANALYSED_SAMPLES", 20_000)
+    with pytest.raises(InputError, match=r"B\.cfg: the records hold over 20,000 samples"):
+        Analysis(line_setup(), write(line_setup(), simulate(line_setup()).waveforms(960), tmp_path))
+
+
 @pytest.mark.parametrize(
     ("device", "cause"),
     [
@@ -132,4 +139,4 @@ def test_simulate_zip_and_analyze_from_the_command_line(tmp_path):
             archive.write(path, path.name)
     result = run_wabp("analyze", config, tmp_path / "both.ZIC")
     assert (result.returncode, result.stderr) == (0, "")
-    assert "AB at 30.00 km" in result.stdout.splitlines()[-2] or "AB at 29.9" in result.stdout.splitlines()[-2]
+    assert re.search(r"^Fault 1, .*AB at (29\.9|30\.0)\d km.*by waveforms, two-ended; cleared", result.stdout, re.M)

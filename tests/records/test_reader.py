@@ -102,6 +102,10 @@ def test_encodings(name, encoding):
     assert comtrade.parse_header(cfg(f"{name},r,1999").encode(encoding)).station == name
 
 
+def test_one_stray_byte_does_not_spoil_utf_8():
+    assert comtrade.parse_header(cfg("Estação,r#,1999").encode().replace(b"#", b"\xc3")).station == "Estação"
+
+
 def test_a_name_matches_even_if_its_code_page_was_guessed_wrongly():
     found = comtrade.parse_header(cfg("Я,r,1999").encode("cp1251")).station
     assert found != "Я"

@@ -49,7 +49,7 @@ def read_combined(cff: bytes) -> Record:
             sized = section[2] and header.data_format != "ASCII"
             return Record(header, cff[section.end() : section.end() + int(section[2]) if sized else None])
         previous = section
-    raise DecodeError("the CFF is cut off: it has no DAT section")
+    raise DecodeError("the CFF is cut off or damaged: no line such as '--- file type: DAT ASCII ---' is in it")
 
 
 def read_zip(data: bytes) -> Iterator[tuple[str, Record]]:

@@ -33,6 +33,9 @@ def as_single_bytes(data: bytes) -> bytes:
 def decode(data: bytes) -> str:
     """UTF-8 where it is valid; otherwise the likeliest of the Western, Russian and Chinese code pages."""
     data = as_single_bytes(data)
+    lenient = data.decode("utf-8", "replace")
+    if lenient.count("\ufffd") == 1 and sum(not character.isascii() for character in lenient) > 2:
+        return lenient  # UTF-8 with one stray byte, as where a recorder cuts a name to length
     runs = _HIGH_RUN.findall(data)
     encodings = ["utf-8"]
     if max(map(len, runs), default=0) > 2 or not _ACCENT_IN_WORD.search(data):

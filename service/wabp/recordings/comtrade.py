@@ -10,6 +10,7 @@ import numpy as np
 
 from wabp.errors import InputError, some_names
 from wabp.locate.records.refiner import RecordRefiner
+from wabp.locate.records.survey import weight_in_samples
 from wabp.measure.metering import Metering
 from wabp.measure.waveform import Waveform
 from wabp.protect.zoning import zones_of
@@ -28,7 +29,7 @@ from wabp.recordings.comtrade_files import (
 from wabp.recordings.comtrade_replay import pdc_stream
 from wabp.recordings.waves import WaveRefiner
 
-MAX_ANALYSED_SAMPLES = 100_000_000  # of all records' mapped channels together
+MAX_ANALYSED_SAMPLES = 30_000_000  # of all records' mapped channels together
 _COMPANIONS = (".dat", ".hdr", ".inf")
 _FIRST_ROW = re.compile(rb"[\0\1]\0\0\0|\s*0*[01]\s*,")
 _VALUES_AT_ONCE = 2**18
@@ -51,7 +52,7 @@ class ComtradeRecordings(Recordings):
         offsets_ns: dict[Waveform, int] = {}
         unclaimed: list[str] = []
         waves, claimed, samples = WaveRefiner(metering.setup), False, 0
-        for file in self._files():
+        for file in self.files():
             if not devices_of(file, metering.setup.config.devices):
                 unclaimed.append(_unclaimed(file, metering))
                 continue
@@ -59,9 +60,11 @@ class ComtradeRecordings(Recordings):
             waves.take(file)
             for waveform in waveforms_of(file, metering):
                 offsets_ns[waveform] = clock_offset_ns(file, metering.devices[waveform.device])
-                samples += waveform.samples.size
+                samples += weight_in_samples(waveform, metering.setup.grid.frequency_hz)
             if samples > MAX_ANALYSED_SAMPLES:
-                raise InputError(f"{file.label}: the records hold over {MAX_ANALYSED_SAMPLES:,} samples; give fewer")
+                raise InputError(
+                    f"{file.label}: the records hold over {MAX_ANALYSED_SAMPLES:,} samples; give fewer, or shorter ones"
+                )
         if not claimed:
             raise InputError(unclaimed[0])
         for message in unclaimed:
@@ -73,16 +76,16 @@ class ComtradeRecordings(Recordings):
         return Contribution(admission.sources(), [records, waves], admission.relabel)
 
     def rows(self) -> Iterator[Rows]:
-        for file in self._files():
+        for file in self.files():
             if file.record.header.start_ns is None:
                 date = file.record.header.start_text
                 log.warning("%s: %r is no date, so times are seconds from the first sample", file.label, date)
             yield from _rows(file)
 
     def pmu_streams(self, synchronised: bool = False) -> list[PmuStream]:
-        return [pdc_stream(self._files(), synchronised)]
+        return [pdc_stream(self.files(), synchronised)]
 
-    def _files(self) -> Iterator[RecordFile]:
+    def files(self) -> Iterator[RecordFile]:
         """Each record once, though a pattern such as end-A.* names its DAT and HDR as well."""
         mains = [_main_file(path) for path in self.paths]
         for path in {path.resolve(): path for path in mains}.values():

@@ -1,6 +1,8 @@
 """Records as readings for the engine, through the decimator, where their clocks and wiring can be trusted."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +26,7 @@ from wabp.timestamps import SECOND_NS
 _MIN_QUIET_STAMPS = 3  # that the engine needs ahead of a disturbance
 _DEAD_STAMPS, _OPEN_STAMPS = 4, 20  # in which the engine sees a fault's end, and a failed breaker
 _MAX_SLIP = 0.08
+_MAX_DISTURBANCES = 200
 _STAMPS_PAST_THE_END = 8  # so that one wild stamp does not end the search of a stream
 
 
@@ -41,7 +44,8 @@ class Admission:
         self.remarks: list[Remark] = []
         self.offsets_ns = {survey: offsets_ns[each] for each in offsets_ns if (survey := self._survey(each))}
         records = {survey: self._witness(survey) for survey in self.offsets_ns}
-        streams = self._streams(others, list(records.values())) if records else None
+        with _unlogged():
+            streams = self._streams(others, list(records.values())) if records else None
         # Streams are not turned, so beside them a record that turns the other way is wired differently.
         self._turned = not streams and 2 * sum(survey.turns_acb for survey in records) > len(records)
         for survey, witness in records.items():
@@ -82,6 +86,8 @@ class Admission:
         survey = Survey(part, self._metering)
         if abs(survey.hertz / self._hertz - 1) > _MAX_SLIP:
             cause = f"it runs at {survey.hertz:.0f} Hz, and the grid file says {self._hertz:g}"
+        elif len(survey.disturbances) > _MAX_DISTURBANCES:
+            cause = f"it holds more than the limit of {_MAX_DISTURBANCES} disturbances"
         elif survey.has_voltage and not 0.5 < survey.highest_pu < 1.6:
             cause = f"its voltage is {survey.highest_pu:.3g} times that of bus {survey.device.bus}; check the ratio"
         else:
@@ -189,6 +195,17 @@ def _idle_stamps(survey: Survey, witness: Witness) -> Indices:
     stamps = np.arange(len(sizes))
     last = np.maximum.accumulate(np.where(sizes < survey.least_steps[-1] / 2, -1, stamps))
     return np.where(last < 0, 0, stamps - last)
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """The streams are read again for the engine, and give their warnings then."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(disabled)
 
 
 def _until(readings: Iterator[Reading], last_ns: int) -> Iterator[Reading]:

@@ -37,6 +37,12 @@ def least_steps(metering: Metering) -> Floats:
     return metering.nominal_volts * np.where(metering.is_current, amperes_a_volt, _VOLTAGE_STEP_PU)
 
 
+def weight_in_samples(waveform: Waveform, nominal_hz: float) -> int:
+    """A slowly sampled record takes the memory of its even copy."""
+    count, cycles = len(waveform.times_ns), (waveform.end_ns - waveform.start_ns) * nominal_hz / SECOND_NS
+    return 3 * len(waveform.points) * max(count, round(STEPS * min(cycles, 6 * count)))
+
+
 def phasor_part(waveform: Waveform, nominal_hz: float) -> Waveform | None:
     """The longest stretch that is sampled fast enough for phasors, averaged down if it is far faster."""
     cycle_ns = SECOND_NS / nominal_hz
