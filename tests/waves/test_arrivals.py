@@ -109,3 +109,7 @@ def test_no_record_is_too_short_flat_or_empty_to_be_looked_at():
                 assert arrival is None or error_s(arrival, at_s) < 3 * arrival.error_s
             for value in (0, np.nan):
                 assert pick(replace(waveform, samples=np.full_like(waveform.samples, value))) is None
+
+
+def test_a_front_near_the_noise_is_called_faint():
+    assert [pick(record(20_000, [(FRONT_S, size)])).is_faint for size in (1200, 20_000)] == [True, False]

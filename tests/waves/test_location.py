@@ -174,3 +174,10 @@ def test_arrivals_are_grouped_by_time_and_a_recorders_files_are_joined():
     later = replace(at_b, time_ns=at_b.time_ns + 500_000_000)
     first, second = waves_among([later, at_b, *halves])
     assert [len(arrival.traces) for arrival in first] == [2, 1] and second == [later]
+
+
+def test_faint_picks_may_all_be_late_together(on_4_7):
+    wave = delayed(delayed(delayed(on_4_7, "TW6", 240), "TW13", 240), "TW8", 130)
+    faint = [replace(arrival, is_faint=arrival.device in ("TW6", "TW13", "TW8")) for arrival in wave]
+    location = report(NO_ECHOES, faint, None)
+    assert "4-7" in lines_of(location) and location.line in (None, "4-7")

@@ -43,6 +43,7 @@ class Arrival:
     rise_s: float = 0.0
     traces: tuple[Trace, ...] = ()
     recorded_after_s: float = 0.0
+    is_faint: bool = False
 
     @property
     def filter_error_s(self) -> float:
@@ -90,7 +91,8 @@ def arrival_of(waveform: Waveform, metering: Metering) -> Arrival | None:
                     tuple(
                         _trace(*point, front, rate_hz, mains_hz) for point in zip(branches, modes[usable], strict=True)
                     ),
-                    (offsets_ns[-1] - at_ns) / SECOND_NS,
+                    float(offsets_ns[-1] - at_ns) / SECOND_NS,
+                    front.is_faint,
                 )
     return None
 

@@ -19,6 +19,7 @@ _FEWEST_QUIET = 16  # samples, or steps of the scale, from which the noise is ju
 _DETECTED = 5.0  # times the noise's rms
 _TIMED = 5.0
 _SHARP = 10.0
+_CLEAR = 20.0
 _OF_LARGEST = 0.02  # what is smaller beside the record's largest front is crosstalk or corona
 # A small front just ahead of a large one may have come by a way that the model lacks, such as a parallel line.
 # The large one is timed and gives the polarity, and the error grows to cover both.
@@ -33,6 +34,7 @@ class Front:
     position: float  # of the middle of its rise
     error: float  # one standard deviation
     width: int  # the samples over which it rises
+    is_faint: bool  # so near the noise that a smaller one may have gone before it unseen
     quiet: slice  # the samples before it that show the steady state
 
 
@@ -54,8 +56,7 @@ def first_front(signals: Floats, rate_hz: float, mains_hz: float, wavelet: str) 
         if np.isnan(change[:, start - span.start :]).any():
             return None  # the front may lie in the gap, and the next would be taken for it
         if timed := _time(change, start - span.start, coarsest, math.ceil(_FOLLOWING_S * rate_hz)):
-            position, error, width = timed
-            return Front(span.start + position, error, width, quiet)
+            return Front(span.start + timed[0], *timed[1:], quiet)
     return None
 
 
@@ -113,9 +114,9 @@ def _detections(signals: Floats, wavelet: str, coarsest: int, quiet_samples: int
             yield found
 
 
-def _time(change: Floats, start: int, coarsest: int, following: int) -> tuple[float, float, int] | None:
+def _time(change: Floats, start: int, coarsest: int, following: int) -> tuple[float, float, int, bool] | None:
     """The centre of the first lobe of the slope, at the finest scale that the noise allows."""
-    best, scale = None, coarsest
+    best, scale, is_faint = None, coarsest, True
     low, high = start, change.shape[1]
     while scale:
         slopes = _slopes(change, scale)
@@ -135,6 +136,7 @@ def _time(change: Floats, start: int, coarsest: int, following: int) -> tuple[fl
             elif not size[at] > size[peak] - 2.5 * noise:
                 break
         best = _lobe(slopes[:, peak] @ slopes / size[peak] ** 2, peak, noise / size[peak])
+        is_faint &= bool(size[peak] < _CLEAR * noise)
         low, high = max(first - scale, start), peak + scale
         scale //= 2
     if best is None:
@@ -147,7 +149,7 @@ def _time(change: Floats, start: int, coarsest: int, following: int) -> tuple[fl
     first = max(at - following - width, start)
     moved = size[first:at] > max(_TIMED * noise, _TOE * after.max())
     early = position - width / 2 - first - int(moved.argmax()) if moved.any() else 0
-    return position, math.hypot(error, max(early, 0)), width
+    return position, math.hypot(error, max(early, 0)), width, is_faint
 
 
 def _slopes(change: Floats, scale: int) -> Floats:

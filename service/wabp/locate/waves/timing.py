@@ -24,6 +24,7 @@ _OPEN_BUS_KM = 20.0
 _UNRELATED_KM = 0.2  # for arrivals that are not of one wave, or whose clocks are all astray
 _ASTRAY_S = 10e-3
 _LATE, _EARLY = 0.01, 0.0005  # the chance that a pick is wrong: a weak front is missed, or a clock is off
+_LATE_IF_FAINT = 0.1
 # Travel times are often better known than their limits say, and spare recorders show when they are.
 # Picks are sometimes worse than they look, as when two fronts merge. Each row scales both errors, and has a prior.
 _OF_PATHS, _OF_PICKS, _SCALE_PRIORS = np.array([[1, 1, 0.57], [0.3, 1, 0.25], [0.1, 1, 0.15], [1, 3, 0.03]]).T
@@ -81,6 +82,8 @@ class Timing:
         first_ns = min(arrival.time_ns for arrival in arrivals)
         self.times_s: Floats = np.array([(arrival.time_ns - first_ns) / SECOND_NS for arrival in arrivals])
         self._errors_s = np.array([arrival.error_s for arrival in arrivals])
+        self._faint = np.array([arrival.is_faint for arrival in arrivals])
+        self._late_chances = np.where(self._faint, _LATE_IF_FAINT, _LATE)
         filters_s = np.array([arrival.filter_error_s for arrival in arrivals])
         same_rate = np.isclose(filters_s[:, None], filters_s, rtol=0.01, atol=0)
         self._filters_s2 = same_rate * filters_s[same_rate.argmax(axis=0)] ** 2
@@ -161,20 +164,21 @@ class Timing:
         late_s -= (to_mean * late_s).sum(axis=1, keepdims=True)
         # A wrong pick is as likely to be off by 10 to 100 µs as by 100 to 1,000.
         least_s = 5 * self._errors_s + 5e-6
-        wrong = np.where(late_s > 0, _LATE, _EARLY) / ((np.abs(late_s) + least_s) * np.log1p(_ASTRAY_S / least_s))
+        wrong = np.where(late_s > 0, self._late_chances, _EARLY)
+        wrong /= (np.abs(late_s) + least_s) * np.log1p(_ASTRAY_S / least_s)
         weights *= np.where(trusted, 1, wrong).prod(axis=1) * np.tile(_SCALE_PRIORS, len(choices))
         return _Bells(low, high, trusted, weights, centres, spreads)
 
-    @staticmethod
-    def _choices(errors_s: Floats, spreads_s: Floats) -> Mask:
-        """[choice, recorder]: all picks, all but one, and all but those that are far from the rest."""
+    def _choices(self, errors_s: Floats, spreads_s: Floats) -> Mask:
+        """[choice, recorder]: all picks, or all but one, those that are far from the rest, or the latest faint ones."""
         count = len(errors_s)
         choices = [np.ones(count, bool)]
         if count > 2:
             choices += list(~np.eye(count, dtype=bool))
         if count / 2 < (close := np.abs(errors_s) < 4 * spreads_s).sum() < count - 1:
             choices.append(close)
-        return np.array(choices)
+        choices += [~(self._faint & (self.times_s >= time_s)) for time_s in np.sort(self.times_s)[1:-1]]
+        return np.array(list({choice.tobytes(): choice for choice in choices if choice.any()}.values()))
 
     def _in_cells(self, line: int, pieces: Sequence[_Bells], least: float) -> Origin:
         length_km = self._network.lines[line].length_km
