@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from wabp.config import Setup
 from wabp.errors import InputError
-from wabp.events import Alarm, Event, Heartbeat, InputHealth, Trip, derived_id
+from wabp.events import Alarm, Event, Heartbeat, Trip, derived_id
 from wabp.inputs.base import Input, Wiring
 from wabp.inputs.registry import make_inputs
 from wabp.measure.metering import Metering
@@ -39,6 +39,7 @@ class Service:
         setup: Setup,
         on_event: Callable[[Event], None] | None = None,
         on_snapshot: Callable[[Snapshot], None] | None = None,
+        inputs: Callable[[Wiring], list[Input]] = make_inputs,
     ) -> None:
         self.ready = asyncio.Event()  # the outputs are open
         self.hmi: Hmi | None = None
@@ -49,7 +50,7 @@ class Service:
         self.hub = Hub(setup, [self.hmi] if self.hmi else [])
         metering = Metering(setup)
         self.pipeline = Pipeline(metering, self._publish, self._record, time.monotonic_ns)
-        self.inputs = make_inputs(Wiring(metering, self._deliver, self._publish))
+        self.inputs = inputs(Wiring(metering, self._deliver, self._publish))
         if not self.inputs:
             raise InputError("it has no `inputs` to serve")
         self._on_event, self._on_snapshot = on_event, on_snapshot
@@ -69,7 +70,7 @@ class Service:
                     for one in self.inputs:
                         tasks.create_task(one.run())
             except BaseExceptionGroup as group:
-                raise _first(group) from None
+                raise first_error(group) from None
             finally:
                 if self._timer:
                     self._timer.cancel()
@@ -110,11 +111,7 @@ class Service:
 
     def _log_events(self) -> None:
         while self._unlogged:
-            event = self._unlogged.popleft()
-            is_urgent = isinstance(event, Trip) or (isinstance(event, Alarm) and event.active)
-            level = logging.WARNING if is_urgent else logging.DEBUG if event.type == "pickup" else logging.INFO
-            if log.isEnabledFor(level):
-                log.log(level, "%s: %s", event.type, summary(event), extra={"event": event.model_dump(mode="json")})
+            log_event(self._unlogged.popleft())
 
     def _arm(self) -> None:
         """A deadline that has only moved later costs nothing here: the timer finds that out when it fires."""
@@ -135,53 +132,48 @@ class Service:
         self._arm()
 
     async def _beat(self) -> None:
-        pipeline, run_id = self.pipeline, time.time_ns()
-        frames, snapshots, last_s = [0] * len(self.inputs), 0, time.monotonic()
+        pipeline, run_id, snapshots = self.pipeline, time.time_ns(), 0
         while True:
             await asyncio.sleep(HEARTBEAT_S)
             now_s = time.monotonic()
             if self._timer is None:
                 pipeline.expire(time.monotonic_ns())
-            rates = [
-                (one.counters.frames - was) / (now_s - last_s) for one, was in zip(self.inputs, frames, strict=True)
-            ]
             stale, zones = pipeline.snapshots == snapshots, pipeline.engine.zone_health()
             heartbeat = Heartbeat.at(
                 pipeline.time_ns,
-                inputs=[self._health(*pair) for pair in zip(self.inputs, rates, strict=True)],
+                inputs=[one.health(pipeline.lost[one.name]) for one in self.inputs],
                 zones=[zone.model_copy(update={"state": "blind"}) for zone in zones] if stale else zones,
                 devices_down=pipeline.engine.devices_down(),
                 stale=stale,
             )
             # While no data comes the time stands still, and cannot tell two heartbeats apart.
             self._publish(heartbeat.model_copy(update={"id": derived_id(run_id, now_s)}) if stale else heartbeat)
-            frames, snapshots, last_s = [one.counters.frames for one in self.inputs], pipeline.snapshots, now_s
+            snapshots = pipeline.snapshots
             gc.collect(1)
 
-    def _health(self, one: Input, frames_per_second: float) -> InputHealth:
-        counters = one.counters
-        return InputHealth(
-            name=one.name,
-            connected=one.connected,
-            frames_per_second=round(frames_per_second, 1),
-            frames=counters.frames,
-            lost=counters.lost + counters.shed + self.pipeline.lost[one.name],
-            crc_errors=counters.crc_errors,
-            delay_ms=None if counters.delay_ms is None else round(counters.delay_ms, 3),
-        )
+
+def log_event(event: Event) -> None:
+    is_urgent = isinstance(event, Trip) or (isinstance(event, Alarm) and event.active)
+    level = logging.WARNING if is_urgent else logging.DEBUG if event.type == "pickup" else logging.INFO
+    if log.isEnabledFor(level):
+        log.log(level, "%s: %s", event.type, summary(event), extra={"event": event.model_dump(mode="json")})
 
 
-def _first(error: BaseException) -> BaseException:
-    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+def first_error(error: BaseException) -> BaseException:
+    return first_error(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+def spare_from_collection() -> None:
+    """A full collection walks every object of the model, and such pauses lose datagrams. These live for good."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)
 
 
 async def serve(setup: Setup) -> None:
     """The service as the only work of its process."""
     service = Service(setup)
-    # A full collection walks every object of the model, and such pauses lose datagrams. These live for good.
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(_YOUNG_OBJECTS)
+    spare_from_collection()
     try:
         await service.run()
     finally:

@@ -8,13 +8,17 @@ import click
 
 from wabp.logs import service_log
 
-
-@click.command("serve")
-@click.argument("config", type=click.Path(path_type=Path))
-@click.option("--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True)
-@click.option(
+config_argument = click.argument("config", type=click.Path(path_type=Path))
+log_format_option = click.option("--log-format", type=click.Choice(["text", "json"]), default="text", show_default=True)
+log_level_option = click.option(
     "--log-level", type=click.Choice(["debug", "info", "warning", "error"]), default="info", show_default=True
 )
+
+
+@click.command("serve")
+@config_argument
+@log_format_option
+@log_level_option
 def command(config: Path, log_format: str, log_level: str) -> None:
     """Protect the grid from the live inputs that CONFIG names, until SIGTERM or Ctrl-C."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until the event loop takes over

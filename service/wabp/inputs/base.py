@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from wabp.events import Emit, Event
+from wabp.events import Emit, Event, InputHealth
 from wabp.measure.metering import Metering
 from wabp.measure.offer import Delivery
 from wabp.measure.snapshot import Notice
@@ -43,6 +43,7 @@ class Input(ABC):
         self.connected = False
         self._standing: set[str] = set()
         self._counts: dict[str, tuple[int, float]] = {}  # for each alarm: its count, and when that last rose
+        self._rated = 0, time.monotonic()  # the frames at the last call of `health`, and its time
 
     @abstractmethod
     async def run(self) -> None:
@@ -50,6 +51,20 @@ class Input(ABC):
 
     def observe(self, event: Event) -> None:  # noqa: B027
         """Sees each event after it is published. It must return at once."""
+
+    def health(self, missed: int = 0) -> InputHealth:
+        """The rate is that since the last call. `missed` are the readings that the concentrator never got."""
+        counters, (frames, then_s) = self.counters, self._rated
+        _, now_s = self._rated = counters.frames, time.monotonic()
+        return InputHealth(
+            name=self.name,
+            connected=self.connected,
+            frames_per_second=round((counters.frames - frames) / (now_s - then_s), 1),
+            frames=counters.frames,
+            lost=counters.lost + counters.shed + missed,
+            crc_errors=counters.crc_errors,
+            delay_ms=None if counters.delay_ms is None else round(counters.delay_ms, 3),
+        )
 
     def alarm(self, reason: str, active: bool, what: str) -> None:
         """Only a change is passed on."""
