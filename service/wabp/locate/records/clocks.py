@@ -146,8 +146,9 @@ class Jury:
                     return f"{names} {flaw}"
         agreed = False
         for near, far in shared:
-            ratios = far.volts[at_second] / near.volts[at_first]
-            if len(ratios := ratios[np.isfinite(ratios)]):
+            volts = np.array([near.volts[at_first], far.volts[at_second]])
+            volts = volts[:, np.isfinite(volts).all(axis=0)]
+            if len(ratios := volts[1] / volts[0]):
                 size, angle = abs(ratios.mean()) - 1, float(np.angle(ratios.mean()))
                 if abs(angle) > angle_tolerance_rad(self._setup, near.drop + far.drop):
                     return f"the voltages of {names} are {abs(np.degrees(angle)):.1f}° further apart than load explains"
