@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from wabp.config import Uncertainty
 from wabp.errors import InputError
 from wabp.examples import GRIDS, SIX_STATIONS, every_branch_at, every_line_end, example_grid, pmu_devices, pmu_setup
 from wabp.measure.metering import Metering
@@ -98,8 +99,10 @@ def _sparse(name: str, buses: Sequence[str], fault: Fault, errors: Mapping[tuple
     """The cases of Mortazavi et al.: few PMUs, some currents that read high, and a wrong reactance."""
     grid = example_grid(name)
     metered = every_branch_at(grid, buses)
-    keys = {"devices": pmu_devices(metered)}
-    setup = pmu_setup(grid, metered)
+    # As in the paper all else is exact, and the config says so. Under the defaults such errors can pass unseen.
+    exact = dict.fromkeys(Uncertainty.model_fields, 0.1)
+    keys = {"devices": pmu_devices(metered), "uncertainty_percent": exact}
+    setup = pmu_setup(grid, metered, uncertainty_percent=exact)
     wrong = grid.line[fault.place].model_copy(update={"x_ohm_per_km": 1.15 * grid.line[fault.place].x_ohm_per_km})
     actual = grid.changed(lines=[wrong if line.id == wrong.id else line for line in grid.lines])
     lies = [Misread(ALWAYS, f"BUS{bus}", (1 + p / 100,) * 3, "currents", branch) for (bus, branch), p in errors.items()]

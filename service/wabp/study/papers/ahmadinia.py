@@ -10,12 +10,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from wabp.arrays import Complexes
+from wabp.config import Uncertainty
 from wabp.events import FaultType
 from wabp.examples import every_line_end, example_grid, pmu_setup
 from wabp.locate.verdict import Verdict
 from wabp.measure.metering import Metering
 from wabp.simulate import ALWAYS, Compensate, Fault, Simulator
-from wabp.study.papers.steady import SteadyLocator
+from wabp.study.papers.steady import EXACT, ORDINARY, SteadyLocator
 
 Solver: TypeAlias = Literal["search", "swarm"]
 SOLVERS: tuple[Solver, ...] = ("search", "swarm")
@@ -35,6 +36,7 @@ class Trial:
     rating_mvar: float = 200
     statcom: bool = True  # an SVC otherwise
     leg_ohm: float = 0.0
+    reactor_mvar: float = 0.0  # at each end
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def _few(compensator_km: float = 150, ratings_mvar: Iterable[float] = (200,), st
 
 
 # Each group of cases, with the paper's worst error over it in percent.
-EXACT: dict[str, tuple[list[Trial], float]] = {
+GROUPS: dict[str, tuple[list[Trial], float]] = {
     "2: AG": (_table_2("AG"), 0.29),
     "2: BCG": (_table_2("BCG"), 0.07),
     "2: BC": (_table_2("BC"), 0.05),
@@ -87,9 +89,9 @@ DRIFTING: dict[Trial, float] = {
 }
 
 
-def run(trial: Trial, solver: Solver, gains: Complexes | float = 1.0) -> Result:
+def run(trial: Trial, solver: Solver, stated: Uncertainty = EXACT, gains: Complexes | float = 1.0) -> Result:
     """`gains` is [point, phase], and acts before the fault and during it."""
-    simulator, locator = _bench(trial.compensator_km, solver)
+    simulator, locator = _bench(trial.compensator_km, trial.reactor_mvar, solver, stated)
     fault = Fault(0, LINE, trial.kind, trial.fault_km / LENGTH_KM, trial.ohm, leg_ohm=trial.leg_ohm)
     before = simulator.steady(Compensate(ALWAYS, LINE, -_BEFORE_SHARE * trial.rating_mvar, trial.statcom))
     during = simulator.steady(Compensate(0, LINE, -trial.rating_mvar, trial.statcom), fault)
@@ -103,12 +105,20 @@ def run(trial: Trial, solver: Solver, gains: Complexes | float = 1.0) -> Result:
 def drifted(trial: Trial, solver: Solver, draws: int) -> list[Result]:
     """With each of the twelve phasors turned by an angle of its own, drawn evenly within DRIFT_DEG."""
     angles = np.radians(np.random.default_rng(1).uniform(-DRIFT_DEG, DRIFT_DEG, (draws, 4, 3)))
-    return [run(trial, solver, np.exp(1j * each)) for each in angles]
+    return [run(trial, solver, ORDINARY, np.exp(1j * each)) for each in angles]
 
 
 @cache
-def _bench(compensator_km: float, solver: Solver) -> tuple[Simulator, SteadyLocator]:
+def _bench(
+    compensator_km: float, reactor_mvar: float, solver: Solver, stated: Uncertainty
+) -> tuple[Simulator, SteadyLocator]:
     grid = example_grid("compensated")
-    grid = grid.changed(lines=[grid.line[LINE].model_copy(update={"shunt_compensator_km": compensator_km})])
-    metering = Metering(pmu_setup(grid, every_line_end(grid), protection={"compensated_solver": solver}))
+    shunts = {
+        "shunt_compensator_km": compensator_km,
+        "from_reactor_mvar": reactor_mvar,
+        "to_reactor_mvar": reactor_mvar,
+    }
+    grid = grid.changed(lines=[grid.line[LINE].model_copy(update=shunts)])
+    protection = {"compensated_solver": solver}
+    metering = Metering(pmu_setup(grid, every_line_end(grid), protection=protection, uncertainty_percent=stated))
     return Simulator(metering), SteadyLocator(metering)

@@ -6,17 +6,20 @@ from functools import cache
 
 import numpy as np
 
+from wabp.arrays import Floats
+from wabp.config import Uncertainty
 from wabp.events import FaultType
 from wabp.examples import every_line_end, example_grid, pmu_setup
-from wabp.grid.model import Grid, Line
+from wabp.grid.model import Line
 from wabp.locate.verdict import Verdict
 from wabp.measure.metering import Metering
 from wabp.simulate import Fault, Simulator
-from wabp.study.papers.steady import SteadyLocator
+from wabp.study.papers.steady import CLOSE, SteadyLocator
 
 _PMU_BUSES = {"ieee14": ("2", "6"), "ieee57": ("6", "9", "13", "33", "38")}
 _CONSTANTS = ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km")
 _REACH_OHM = 150  # Table I has 100 ohm in each leg of a three-phase fault
+_LOOSE_LINES = CLOSE.model_copy(update={"lines": 3.0})
 _TABLE_II_X_PERCENT = 15  # the table does not give it; the paper's other cases use this
 
 
@@ -33,9 +36,9 @@ class Trial:
     constants: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)  # percent high: R, X and B
 
     @property
-    def grid(self) -> Grid:
-        """As it really is."""
-        return _grid(self.grid_name)
+    def close_uncertainty(self) -> Uncertainty:
+        """What a config would state if it knew how good the case's sound channels and lines are."""
+        return _LOOSE_LINES if len(self.constants) > 1 else CLOSE
 
     @property
     def grid_name(self) -> str:
@@ -98,17 +101,16 @@ TRIALS = [
 # fmt: on
 
 
-def run(trial: Trial, uncertainty_percent: Mapping[str, float] | None = None) -> Result:
-    """`uncertainty_percent` is that of a config."""
-    actual = trial.grid
+def run(trial: Trial, uncertainty: Uncertainty) -> Result:
+    actual = _grid(trial.grid_name)
     stated = actual.changed(lines=[_misstated(line, trial.constants.get(line.id)) for line in actual.lines])
     metered = {bus: every_line_end(actual)[bus] for bus in _PMU_BUSES[trial.grid_name]}
-    keys = {"protection": {"max_phase_fault_ohm": _REACH_OHM}, "uncertainty_percent": uncertainty_percent or {}}
+    keys = {"protection": {"max_phase_fault_ohm": _REACH_OHM}, "uncertainty_percent": uncertainty}
     metering = Metering(pmu_setup(stated, metered, **keys))
     simulator = Simulator(metering, actual=actual)
     names = [_channel_name(point.bus, point.branch) for point in metering.points]
 
-    def gains(when: str) -> np.ndarray:
+    def gains(when: str) -> Floats:
         return 1 + np.array([[trial.channels.get(n, trial.channels.get(f"{n} {when}", 0))] for n in names]) / 100
 
     fault = Fault(0, trial.line, trial.kind, trial.distance, trial.ohm)

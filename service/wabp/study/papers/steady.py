@@ -3,13 +3,17 @@
 import numpy as np
 
 from wabp.arrays import Complexes
+from wabp.config import Uncertainty
 from wabp.locate.choose import first_case, judge, refine
 from wabp.locate.verdict import Verdict
 from wabp.locate.view import Views
 from wabp.measure.metering import Metering
 from wabp.measure.observation import Observation
 
-_NOISE_PU = 1e-4  # the phasors have none, but the estimator needs a floor
+EXACT = Uncertainty(**dict.fromkeys(Uncertainty.model_fields, 0.001))
+CLOSE = Uncertainty(**dict.fromkeys(Uncertainty.model_fields, 0.1))
+ORDINARY = Uncertainty()
+_NOISE_PU = 1e-5  # the phasors have none, but the estimator needs a floor
 
 
 class SteadyLocator:
