@@ -13,6 +13,7 @@ from wabp.errors import WabpError
 COMMANDS = [
     "demo",
     "serve",
+    "cluster",
     "analyze",
     "watch",
     "replay",

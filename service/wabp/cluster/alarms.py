@@ -1,0 +1,65 @@
+"""The alarms that stand in the whole cluster. Each begins once and ends once, however many nodes have it."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from wabp.cluster.messages import SILENT_AFTER_S
+from wabp.cluster.recent import Recent
+from wabp.events import Alarm, Emit, derived_id
+from wabp.hmi.messages import MAX_ALARMS, AlarmKey
+
+_FAULT_ALARM_S = 30.0  # longer than the engine follows any fault
+_STATUS_LAG_S = 2.0  # a status that was on its way may still list an alarm that has just ended
+
+
+class _Heard(NamedTuple):
+    alarm: Alarm
+    at_s: float
+
+
+class AlarmBoard:
+    """Events change it at once. Statuses put it right, after a restart or the death of the node that raised one."""
+
+    def __init__(self, emit: Emit) -> None:
+        self._emit = emit
+        self._standing: Recent[AlarmKey, _Heard] = Recent(MAX_ALARMS)
+        self._ended: Recent[AlarmKey, _Heard] = Recent(MAX_ALARMS)
+
+    def take(self, alarm: Alarm, now_s: float) -> None:
+        key = _key(alarm)
+        last = self._standing.get(key) or self._ended.get(key)
+        is_old = last is not None and alarm.time_ns < last.alarm.time_ns  # from a slower node, or from the store
+        if alarm.active != (key in self._standing) and not is_old:
+            self._change(alarm, now_s)
+
+    def confirm(self, alarms: Iterable[Alarm], time_ns: int, now_s: float) -> None:
+        """Takes those that stand at one node."""
+        for alarm in alarms:
+            key = _key(alarm)
+            if key in self._standing:
+                self._standing[key] = _Heard(self._standing[key].alarm, now_s)
+            elif now_s - (self._ended[key].at_s if key in self._ended else -math.inf) > _STATUS_LAG_S:
+                self._change(_restated(alarm, time_ns, now_s), now_s)
+
+    def expire(self, time_ns: int, now_s: float) -> None:
+        for alarm, at_s in list(self._standing.values()):
+            if now_s - at_s > (_FAULT_ALARM_S if alarm.fault_id else SILENT_AFTER_S):
+                ended = alarm.model_copy(update={"active": False, "message": f"No longer reported: {alarm.message}"})
+                self._change(_restated(ended, time_ns, now_s), now_s)
+
+    def _change(self, alarm: Alarm, now_s: float) -> None:
+        old, new = (self._ended, self._standing) if alarm.active else (self._standing, self._ended)
+        old.pop(_key(alarm), None)
+        new[_key(alarm)] = _Heard(alarm, now_s)
+        self._emit(alarm)
+
+
+def _key(alarm: Alarm) -> AlarmKey:
+    return alarm.reason, alarm.device, alarm.input, alarm.fault_id
+
+
+def _restated(alarm: Alarm, time_ns: int, now_s: float) -> Alarm:
+    """With an id of its own: the stamps may have stood still since it was last published."""
+    stamped = Alarm.at(time_ns, **alarm.model_dump(exclude={"id", "time"}))
+    return stamped.model_copy(update={"id": derived_id(stamped.id, now_s)})

@@ -1,0 +1,64 @@
+"""What all nodes have in common."""
+
+import asyncio
+import os
+import secrets
+import socket
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from wabp.cluster.bus import Bus
+from wabp.cluster.messages import REPORTS, STATUSES, NodeStatus, Report
+from wabp.cluster.plan import Plan
+from wabp.cluster.store import Store
+from wabp.events import Alarm, Emit
+from wabp.hmi.messages import AlarmKey, track_alarm
+from wabp.measure.snapshot import Notice
+from wabp.service import first_error
+
+
+class Node:
+    """`now_ns` gives the time for its alarms, and `emit` takes them."""
+
+    def __init__(self, plan: Plan, role: str, now_ns: Callable[[], int], emit: Emit) -> None:
+        self.name = f"{role} on {socket.gethostname()} ({os.getpid()}-{secrets.token_hex(2)})"
+        self.bus = Bus(plan, self.name, self.notify)
+        self.store = Store(plan.settings, self.bus, self.notify)
+        self._plan, self._now_ns, self._emit = plan, now_ns, emit
+        self._noticed: dict[AlarmKey, Alarm] = {}
+        self._reported: dict[AlarmKey, Alarm] = {}
+        self._statuses = 0
+
+    @property
+    def noticed(self) -> list[Alarm]:
+        """The alarms that stand, of those that came by `notify`."""
+        return list(self._noticed.values())
+
+    def notify(self, notice: Notice) -> None:
+        """Only a change is passed on."""
+        if notice.active != ((notice.reason, notice.device, notice.input, None) in self._noticed):
+            alarm = Alarm.at(self._now_ns(), **{key: getattr(notice, key) for key in Notice.__slots__})
+            track_alarm(self._noticed, alarm)
+            self._emit(alarm)
+
+    def report(self, report: Report) -> None:
+        payload, event = report.model_dump_json().encode(), report.event
+        self.bus.send(REPORTS, payload)
+        self.store.add(event.id, payload)
+        if isinstance(event, Alarm) and event.fault_id is None:
+            track_alarm(self._reported, event)
+
+    def send_status(self, **keys: Any) -> None:
+        self._statuses += 1
+        keys |= {"node": self.name, "number": self._statuses, "plan": self._plan.fingerprint}
+        status = NodeStatus(time_ns=self._now_ns(), alarms=list(self._reported.values()), **keys)
+        self.bus.send(STATUSES, status.model_dump_json().encode())
+
+    async def run(self, *work: Coroutine[Any, Any, None]) -> None:
+        """Keeps the connections while the work runs. The first failure ends it all."""
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                for coroutine in (self.bus.run(), self.store.keep(), *work):
+                    tasks.create_task(coroutine)
+        except BaseExceptionGroup as group:
+            raise first_error(group) from None
