@@ -6,7 +6,7 @@ from pathlib import Path
 from wabp.config.core import Config, Device
 from wabp.errors import nearest_name
 from wabp.grid.files import load_grid
-from wabp.grid.model import Grid
+from wabp.grid.model import End, Grid
 from wabp.yamlfile import MistakeAt, YamlFile
 
 
@@ -17,6 +17,7 @@ class Setup:
     config: Config
     grid: Grid
     folder: Path = Path()  # relative paths in the config start here
+    further_ends: tuple[End, ...] = ()  # metered by devices that only other workers of a cluster hear
 
     def __post_init__(self) -> None:
         names: set[str] = set()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wabp.arrays import Complexes, Floats, Mask
+from wabp.arrays import Complexes, Floats, Mask, present
 from wabp.events import Direction
 from wabp.grid.sequence import to_sequences
 from wabp.measure.observation import Observation
@@ -48,11 +48,23 @@ def is_balanced(scaled_change: Complexes) -> bool:
     return bool(max(zero, negative) < 0.1 * positive)
 
 
+def looks_like_fault(seen: Observation, is_current: Mask) -> bool:
+    """A fault unbalances the grid or pulls a voltage down."""
+    usable = present(seen.change)
+    return not is_balanced(seen.change[usable]) or not (usable & ~is_current).any() or _sag(seen, is_current) > 0.01
+
+
 def has_recovered(seen: Observation, is_current: Mask) -> bool:
     """Whether the voltages are balanced again, and nearly back at every bus that is still live."""
-    voltages = ~is_current & np.isfinite(seen.change).all(-1)
-    before, change = seen.before[voltages], seen.change[voltages]
-    unbalance = np.abs(to_sequences(before + change)[:, 2]).max(initial=0)
-    levels = np.abs(before + change).min(-1)
-    sag = (np.abs(before).min(-1) - levels)[levels > 0.05].max(initial=0)
-    return bool(voltages.any() and unbalance < 0.006 + 0.01 * seen.stress_pu and sag < min(0.3 * seen.stress_pu, 0.15))
+    now = (seen.before + seen.change)[~is_current & present(seen.change)]
+    unbalance = np.abs(to_sequences(now)[:, 2]).max(initial=0)
+    sag_pu = min(0.3 * seen.stress_pu, 0.15)
+    return bool(len(now) and unbalance < 0.006 + 0.01 * seen.stress_pu and _sag(seen, is_current) < sag_pu)
+
+
+def _sag(seen: Observation, is_current: Mask) -> float:
+    """The largest fall of a voltage. One that has gone altogether, with its currents, is a dead bus and no sag."""
+    now = np.abs(seen.before + seen.change)
+    falls = np.nan_to_num(np.abs(seen.before).min(-1) - now.min(-1))[~is_current]
+    surge = np.nan_to_num(now.max(-1) - 2 * np.abs(seen.before).max(-1))[is_current].max(initial=0)
+    return float(falls[(now.min(-1)[~is_current] > 0.05) | (surge > 10)].max(initial=0))

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from wabp.arrays import Complexes, Floats, Indices, Mask
+from wabp.arrays import Complexes, Floats, Indices, Mask, present
 
 _OTHERS_SHARE = 0.03  # of the lone change
 _TURNED_WITHIN = 0.1
@@ -22,7 +22,7 @@ def lone_failure(
 ) -> Failure | None:
     """`before` and `change` are [point, phase]. Devices at one bus may share a VT or a clock, and fail together."""
     levels = np.nan_to_num(np.abs(change).max(-1) / pickups)
-    usable = np.isfinite(change).all(-1)
+    usable = present(change)
     strongest = int(levels.argmax())
     quiet = levels < _OTHERS_SHARE * levels[strongest]
     for own in (device_of == device_of[strongest], bus_of == bus_of[strongest]):

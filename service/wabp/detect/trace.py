@@ -4,13 +4,15 @@ A phasor whose window straddles the fault's start or a breaker's opening is a bl
 time of the edge, and nothing else.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wabp.arrays import Complexes, Floats, Mask
+from wabp.arrays import Complexes, Floats, Mask, present
+from wabp.detect.elements import is_balanced
 from wabp.detect.reference import Reference
 from wabp.measure.observation import Observation
 from wabp.timestamps import SECOND_NS
@@ -49,14 +51,15 @@ class Trace:
         zero = np.zeros_like(reference.phasors)
         self.steps = [Step(reference.time_ns, zero, zero, None, 0.0, 0.0, False)]
         self.largest_step = 0.0
+        self.last_edge_ns = 0  # the newest frame that was not calm
 
     def add(self, time_ns: int, phasors: Complexes) -> Step:
         change = self.reference.change(time_ns, phasors)
         scaled = change * self._scale
         size = _norm(scaled)
         fresh = None
-        if size != size:
-            fresh = np.isfinite(scaled).all(-1)
+        if math.isnan(size):
+            fresh = present(scaled)
             scaled = np.where(fresh[:, None], scaled, self.steps[-1].scaled)
             size = _norm(scaled)
         earlier = self.before(time_ns)
@@ -65,10 +68,23 @@ class Trace:
         # A long window spreads an edge over more frames.
         share = _CALM_SHARE * min(1.0, 2.5 * self.cycle_ns / self.window_ns)
         calm = step < min(share * size + self.slack(time_ns - earlier.time_ns), self.largest_step / 3)
+        if not calm:
+            self.last_edge_ns = time_ns
         self.steps.append(Step(time_ns, change, scaled, fresh, size, step, calm))
         if len(self.steps) > _KEPT_FRAMES:
             del self.steps[0]
         return self.steps[-1]
+
+    def is_swing(self, pickup_ns: int) -> bool:
+        """A fault is a step, and over within the window. A swing is balanced, and goes on moving."""
+        step = self.steps[-1]
+        return (
+            step.time_ns - pickup_ns > self.window_ns + 1.5 * self.cycle_ns
+            and step.step > 0.6 * self.largest_step
+            and all(each.step > self.largest_step / 8 for each in self.steps if each.time_ns >= pickup_ns)
+            and all(each.size <= step.size for each in self.steps)
+            and is_balanced(step.scaled)
+        )
 
     def before(self, time_ns: int) -> Step:
         """The newest frame that is about a cycle older."""
@@ -141,13 +157,13 @@ class Trace:
         weights = 1 / (offsets**2 + blends**2 + 0.002**2)
         weights /= weights.sum()
         changes = np.array([step.change for step in steps])
-        present = np.isfinite(changes).all(-1)
-        each = weights[:, None] * present
+        given = present(changes)
+        each = weights[:, None] * given
         share = each.sum(0)
         each /= np.maximum(share, 1e-30)
         change = np.where(share[:, None] > 0, (each[..., None] * np.nan_to_num(changes)).sum(0), np.nan)
         blend, offset = float(weights @ blends), float(weights @ offsets)
-        uneven = np.where(present.all(0), 0.0, (blends + offsets) @ each + offset)
+        uneven = np.where(given.all(0), 0.0, (blends + offsets) @ each + offset)
         uneven = uneven + np.where(self._windows_ns < 0.8 * self.window_ns, blend + offset, 0)
         first = earlier or steps[0]
         return Observation(
@@ -170,10 +186,10 @@ def _difference(new: Step, old: Step) -> Complexes:
     difference = new.scaled - old.scaled
     if new.fresh is None and old.fresh is None:
         return difference
-    both = np.logical_and(*(True if step.fresh is None else step.fresh for step in (new, old)))
+    both = np.all([step.fresh for step in (new, old) if step.fresh is not None], axis=0)
     shown = np.hypot(_norm(new.scaled[both]), _norm(old.scaled[both])) / (np.hypot(new.size, old.size) + 1e-30)
     return np.asarray(difference * both[:, None] / shown, np.complex128) if shown > 0.1 else difference
 
 
 def _norm(values: Complexes) -> float:
-    return float(np.vdot(values, values).real) ** 0.5
+    return math.sqrt(np.vdot(values, values).real)

@@ -113,15 +113,16 @@ class Network:
         admittance = np.zeros((3, len(buses), len(buses)), np.complex128)
         for near in range(2):
             for far in range(2):
-                np.add.at(admittance, (slice(None), self.ends[:, near], self.ends[:, far]), self.ports[:, :, near, far])
+                cells = self.ends[:, near] * len(buses) + self.ends[:, far]
+                np.add.at(admittance.reshape(3, -1).T, cells, self.ports[:, :, near, far].T)
         diagonal = np.arange(len(buses))
         shunts = np.zeros((3, len(buses)), np.complex128) + 1e-9
         shunts -= 0.3j * self.open_buses * np.clip(np.abs(admittance[1, diagonal, diagonal]), 1, 100)
         for part, shunt in self.grounded:
             shunts[:, self.bus_index[part.bus]] += shunt
         admittance[:, diagonal, diagonal] += shunts
-        self.impedance: Complexes = np.linalg.inv(admittance)
+        self.impedance: Complexes = np.asarray(np.linalg.inv(admittance), np.complex128)
         floating = np.abs(self.impedance[:, diagonal, diagonal]) > _FLOATING_PU
         if floating.any():
             admittance[:, diagonal, diagonal] += floating * (0.1 / _FLOATING_PU)
-            self.impedance = np.linalg.inv(admittance)
+            self.impedance = np.asarray(np.linalg.inv(admittance), np.complex128)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wabp.arrays import Complexes, Floats, Mask
+from wabp.arrays import Complexes, Floats, Mask, present
 from wabp.grid.sequence import to_sequences
 from wabp.locate.evidence import Posterior, Readings, Unknowns
 from wabp.locate.state import Allowance, State
@@ -27,7 +27,7 @@ def anything(size_pu: float) -> Complexes:
 
 def lost_flow(size_pu: float) -> Complexes:
     """The freedom of a line that has opened: the load that it carried is gone."""
-    return _IDENTITY * size_pu * np.array([0.01, 1, 0.01])[:, None, None]
+    return np.asarray(_IDENTITY * size_pu * np.array([0.01, 1, 0.01])[:, None, None], np.complex128)
 
 
 class Case:
@@ -69,7 +69,7 @@ class Case:
 
     def later(self, seen: Observation, others: Mapping[Element, Complexes]) -> "Case | None":
         """Another state of the same disturbance. None if too few points are left."""
-        chosen = self.chosen & np.isfinite(seen.change).all(-1)
+        chosen = self.chosen & present(seen.change)
         if chosen.sum() < 2:
             return None
         # A line that this view has out draws what it was given before.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from wabp.arrays import Complexes
+from wabp.arrays import Complexes, present
 from wabp.locate import robust
 from wabp.locate.case import Case
 from wabp.locate.compensated import with_section
@@ -24,7 +24,7 @@ def first_case(
     view_before: View | None = None,
 ) -> Case | None:
     """On the points nearest to the disturbance. None if there are too few to fit anything."""
-    usable = np.isfinite(seen.change).all(-1)
+    usable = present(seen.change)
     if usable.sum() < 2:
         return None
     sizes = np.where(usable, np.abs(seen.change).max(-1), 0) * np.where(view.is_current, 1e-4, 1)

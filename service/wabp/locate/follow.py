@@ -45,7 +45,7 @@ def follow(case: Case, suspects: Sequence[Suspect], may_evolve: bool) -> tuple[l
         sizes.append(max(float(np.abs(drawn).max()), suspect.current_pu))
         found += _states(examiner, suspect, drawn, may_evolve)
     weights = Weights(found, len(case.data.vector))
-    return [_course(suspect, weights, size) for suspect, size in zip(suspects, sizes, strict=True)], weights.chi2
+    return [_course(case, suspect, weights, size) for suspect, size in zip(suspects, sizes, strict=True)], weights.chi2
 
 
 def _states(examiner: Examiner, suspect: Suspect, drawn: Complexes, may_evolve: bool) -> list[Fit | Benign]:
@@ -76,7 +76,7 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: Complexes, may_evolve: 
     return found
 
 
-def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
+def _course(case: Case, suspect: Suspect, weights: Weights, size_pu: float) -> Course:
     burning, hidden, total = 1e-300, False, 1e-200
     feeding = np.zeros(2)
     kinds: dict[Kind, float] = {suspect.fit.kind: 0.0}
@@ -94,6 +94,7 @@ def _course(suspect: Suspect, weights: Weights, size_pu: float) -> Course:
         feeding += mass * (fed & [end not in fit.breakers.ends for end in (0, 1)])
     sound = [pair for pair in zip(weights.of_benign, weights.benign, strict=True) if pair[1].element == suspect.element]
     total += sum(weight for weight, _ in sound)
+    hidden = hidden and not case.meters_both_ends(suspect.element)
     near, far = (feeding / total).tolist()
     state = max(sound, key=lambda pair: (pair[0], -pair[1].cost))[1].breakers
     kind = max(kinds, key=kinds.__getitem__)

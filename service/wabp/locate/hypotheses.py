@@ -25,6 +25,7 @@ from wabp.locate.view import Element
 PRIORS = {"line": 1.0, "bus": 0.01, "transformer": 0.003}  # how often each fails, for one line's fault
 WRONG_CONSTANTS = np.array([0.12, 0.2, 0.1, 0.0, 0.0])  # the rms error of a line that was entered wrongly
 WRONG_CONSTANTS_PRIOR = 0.3
+_COUPLED_CONSTANTS = np.array([0.0, 0.0, 0.0, 0.4, 1.5])  # what a parallel line does to the zero sequence
 _LEAST_CURRENT = 0.05  # of the current that the nominal voltage drives through the reach
 _OPEN_END_PRIOR = 0.003  # that an end is open, when nothing has said so
 _OPEN_POLES = [Breakers((0, 1), (pole,)) for pole in ALL_POLES]
@@ -136,6 +137,7 @@ class Examiner:
         sigmas, compensator = np.zeros(len(LINE_CONSTANTS)), np.zeros(3)
         if isinstance(path, LinePath):
             sigmas = np.maximum(line_sigmas(path.line, self._config.uncertainty_percent), WRONG_CONSTANTS * wrong)
+            sigmas = np.maximum(sigmas, _COUPLED_CONSTANTS * self.case.allowance.bare)
             if path.compensator is not None:
                 # Whatever its control does, it draws little unbalanced current from a nearly balanced voltage.
                 change = np.abs(unstacked(estimates.change.mean).reshape(3, 4))

@@ -34,7 +34,7 @@ class Path:
 
     def shares(self, distances: Floats) -> Complexes:
         """[distance, sequence, end]: the share of a fault's current that is drawn at each end."""
-        return np.ones((len(distances), 3, 1)) * np.array([1, 0], np.complex128)
+        return np.tile(np.array([1, 0], np.complex128), (len(distances), 3, 1))
 
     def fault_voltage(self, distances: Floats, shares: Complexes, from_end: int | None) -> FaultVoltage:
         """With both ends closed if from_end is None, and otherwise carried from that end."""

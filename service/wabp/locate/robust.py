@@ -55,12 +55,14 @@ def tolerate(first: Verdict) -> Verdict:
         verdict = estimate(case)
     if not verdict.fits:
         # A line that is metered at both ends needs nothing else of the model.
-        bare = estimate(first.case.with_allowance(replace(first.case.allowance, bare=True)))
+        bare = estimate(first.case.with_allowance(replace(_tolerant(first.case).allowance, bare=True)))
         if bare.fits and bare.fault_probability > 0.5:
             return replace(bare, method="weighted, branches only")
         if first.chi2 < 2 * verdict.chi2:
             return first
-    removed = [_channel(first.case, index, None) for index in np.flatnonzero(first.case.chosen & ~verdict.case.chosen)]
+    removed = [
+        _channel(first.case, index, None) for index in np.flatnonzero(first.case.chosen & ~verdict.case.chosen).tolist()
+    ]
     guessed = replace(verdict.case.allowance, gains=None) != first.case.allowance
     return replace(
         verdict, method="robust", rough=True, guessed_switching=guessed, points_removed=bool(removed), dropped=removed
@@ -90,6 +92,7 @@ def eliminate(rough: Verdict) -> Verdict:
         verdict,
         fault_probability=rough.fault_probability,
         crowded=rough.crowded,
+        screened=rough.screened,
         points_removed=rough.points_removed,
         guessed_switching=rough.guessed_switching,
         method="robust",

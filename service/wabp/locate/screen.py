@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from wabp.arrays import Complexes, Floats
+from wabp.events import LineFit
 from wabp.locate.case import Case
 from wabp.locate.view import Element
 
 MAX_LEADS = 16
 _MARGIN = 12.0  # an element is dropped if it is e**12 times less likely than the best, even with tolerant errors
+_RUNNERS_UP = 8
 _FREE_FIT_PRICE = 25.0
 _TOLERANT_GAIN = 0.01
 _DISTANCES = np.linspace(0, 1, 51)
@@ -58,7 +60,7 @@ class Screen:
         self._costs: Floats = self.nothing - (self._currents * projection.conj()).real.sum(0)
         loosely = gram + np.eye(2) * (1e-6 * gram.trace(axis1=2, axis2=3).real[..., None, None] + _ridge(case) * 1e-3)
         self._gram, self._matched = gram, matched
-        self._free_currents = np.linalg.solve(loosely, matched[..., None])[..., 0]
+        self._free_currents = np.asarray(np.linalg.solve(loosely, matched[..., None])[..., 0], np.complex128)
         self._free_costs = self.nothing - (self._free_currents * matched.conj()).real.sum((0, 2))
         # A line that was out, or has lost its charging current, draws at its ends what no distance explains.
         abnormal = [e is not None and (view.is_out(e) or e in case.free) for e in view.branch_elements]
@@ -73,11 +75,24 @@ class Screen:
         return np.asarray(self._free_currents[:, self._view.network.branch_index[element.id]], np.complex128)
 
     def freed(self, lead: Lead) -> Complexes:
-        """A branch's end currents, each fitted freely. Where the readings cannot part them, they stay as in the lead."""
+        """A branch's end currents, each fitted freely. What the readings cannot part stays as in the lead."""
         index = self._view.network.branch_index[lead.element.id]
         gram, matched = self._gram[:, index], self._matched[:, index]
         left = matched[..., None] - gram @ lead.drawn[..., None]
         return np.asarray(lead.drawn + (np.linalg.pinv(gram, rcond=1e-4) @ left)[..., 0], np.complex128)
+
+    def runners_up(self) -> list[LineFit]:
+        """The lines that fit best, with their misfit under this screen's tolerant errors."""
+        costs, elements = self._costs[:, :-1], self._view.branch_elements
+        lines = [(index, e) for index in costs.min(-1).argsort() if (e := elements[index]) and e.kind == "line"]
+        return [
+            LineFit(
+                line=line.id,
+                distance=round(_DISTANCES[costs[index].argmin()], 2),
+                misfit=round(costs[index].min() / self._rows, 2),
+            )
+            for index, line in lines[:_RUNNERS_UP]
+        ]
 
     def open_ended_leads(self) -> list[Lead]:
         """The lines that fit if their two ends may draw anything."""
@@ -105,9 +120,8 @@ class Screen:
                 continue
             nearest = int(self._costs[index, :-1].argmin())
             if free and self._free_costs[index] < min(limit, self._costs[index].min()):
-                for switched in (False, True):
-                    free = self._free_costs[index], _DISTANCES[nearest], self._free_currents[:, index]
-                    leads.append(Lead(element, *free, switched))
+                cost, drawn = self._free_costs[index], self._free_currents[:, index]
+                leads += [Lead(element, cost, _DISTANCES[nearest], drawn, switched) for switched in (False, True)]
                 continue
             for column in (nearest, -1):
                 if self._costs[index, column] < limit:

@@ -97,7 +97,7 @@ class Equations:
     """Six complex equations, whitened: `residual` equals `mixer` times the stacked currents that a fault draws."""
 
     def __init__(self, terminals: Terminals, breakers: Breakers, maybe_before: bool = False) -> None:
-        """maybe_before allows that the poles were already open, and never carried the load that the model gives them."""
+        """maybe_before allows that the poles were already open, and never carried the model's load."""
         self.maybe_before = maybe_before
         self.terminals = terminals
         self.breakers = breakers

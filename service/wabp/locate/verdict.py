@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wabp.arrays import Floats
-from wabp.events import Compensation, CorrectedConstant, DroppedChannel, FaultType
+from wabp.events import Compensation, CorrectedConstant, DroppedChannel, FaultType, LineFit
 from wabp.grid.network import base_ohm
 from wabp.locate.case import Case
 from wabp.locate.hypotheses import Benign, Fit
 from wabp.locate.view import Element
 
 LISTED = 0.001  # a candidate any likelier is listed, and so keeps another from being named
+MAX_MISFIT = 3.0  # no line is named, and nothing trips, on a worse fit
 MAX_LOAD_MISFIT = 6.0
 _BEYOND_REACH = 0.02  # the prior of a fault's twin that is too weak to count as one
 _TYPE_KNOWN = 0.7
@@ -52,6 +53,7 @@ class Verdict:
     points_removed: bool = False
     guessed_switching: bool = False  # it fits only if some line or machine is out
     crowded: bool = False  # more elements were likely than could be examined
+    screened: list[LineFit] = field(default_factory=list)
     dropped: list[DroppedChannel] = field(default_factory=list)
     corrected: list[CorrectedConstant] = field(default_factory=list)
     compensation: Compensation | None = None

@@ -126,7 +126,7 @@ class Views:
 
     def around(self, bus: str, out: frozenset[str]) -> View:
         key = (None if self.covers_all else bus, out)
-        view = self._made.pop(key, None) or View(self.metering, Network(self.whole, self._area(bus), out))
+        view = self._made.pop(key, None) or View(self.metering, Network(self.whole, self.area(bus), out))
         self._made[key] = view
         if len(self._made) > _KEPT_VIEWS:
             del self._made[next(iter(self._made))]
@@ -136,7 +136,14 @@ class Views:
         """The same area with other branches out."""
         return View(self.metering, Network(self.whole, view.network.buses, out))
 
-    def _area(self, centre: str) -> list[str]:
+    def prepare(self, out: frozenset[str]) -> None:
+        """Does at start-up what would otherwise be left for the first fault."""
+        _ = self.whole.shift_rad
+        for point in self.metering.points[:1]:
+            _ = self.around(point.bus, out).tolerances
+
+    def area(self, centre: str) -> list[str]:
+        """The buses that are modelled for a disturbance at one."""
         grid = self.whole.grid
         if self.covers_all:
             return list(grid.bus)

@@ -28,5 +28,6 @@ def estimate(case: Case) -> Verdict:
         if further:
             leads += further
             verdict = weigh(case, found + [each for lead in further[:MAX_LEADS] for each in examiner.examine(lead)])
+    verdict.screened = screen.runners_up()
     verdict.crowded = len(leads) > MAX_LEADS
     return verdict

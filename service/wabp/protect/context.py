@@ -1,7 +1,6 @@
 """What the parts of one engine share."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from wabp.events import Emit
 from wabp.grid.model import End
@@ -10,6 +9,7 @@ from wabp.locate.view import Element, Views
 from wabp.measure.metering import Metering
 from wabp.protect.alarms import Alarms
 from wabp.protect.health import Health
+from wabp.protect.suspicion import Suspicion
 from wabp.protect.topology import Topology
 
 
@@ -22,12 +22,12 @@ class Context:
     alarms: Alarms
     health: Health
     topology: Topology
-    # For each channel, the faults in a row in which it was dropped. It raises an alarm, and decides nothing.
-    suspicion: Counter[tuple[str, str | None]] = field(default_factory=Counter)
+    suspicion: Suspicion
 
     def lost_ends(self) -> frozenset[End]:
         """The metered ends at which no current is being measured."""
-        lost, kept = set(), set()
+        lost: set[End] = set()
+        kept: set[End] = set()
         if self.health.reasons:
             for point, is_lost in zip(self.metering.points, self.health.lost_points, strict=True):
                 if point.branch is not None:

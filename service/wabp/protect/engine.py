@@ -16,6 +16,7 @@ from wabp.protect.alarms import Alarms
 from wabp.protect.context import Context
 from wabp.protect.episode import Episode
 from wabp.protect.health import HOLD_NS, Health
+from wabp.protect.suspicion import Suspicion
 from wabp.protect.topology import Topology
 from wabp.protect.watch import Watch
 from wabp.protect.zoning import zones_of
@@ -27,16 +28,17 @@ _BEYOND_EDGE = 1.5
 class Engine:
     def __init__(self, metering: Metering, emit: Emit) -> None:
         self.metering = metering
-        setup = metering.setup
         views, alarms = Views(metering), Alarms(emit)
         topology = Topology(metering, views.whole)
-        self._context = Context(metering, emit, views, zones_of(metering), alarms, Health(metering, alarms), topology)
+        self._context = Context(
+            metering, emit, views, zones_of(metering), alarms, Health(metering, alarms), topology, Suspicion(alarms)
+        )
         self._to_per_unit = np.repeat(1 / views.bases, 6).reshape(-1, 6)
         self._thresholds = pickup_thresholds(metering, views.whole)
         self._time_ns: int | None = None
         self._start_afresh()
-        if metering.points:
-            views.around(metering.points[0].bus, topology.now.out).tolerances  # noqa: B018  # not left for the first fault
+        self._zone_health: tuple[object, list[ZoneHealth]] = (None, [])
+        views.prepare(topology.now.out)
 
     def step(self, snapshot: Snapshot) -> None:
         """Take the next instant. A gap of over GAP_NS, or a step back in time, first calls finish."""
@@ -70,9 +72,10 @@ class Engine:
     def zone_health(self) -> list[ZoneHealth]:
         """A zone is degraded when it has lost a boundary, and blind when the merged zone has none left."""
         context = self._context
-        lost = context.lost_ends()
         too_few = self._time_ns is None or len(self.metering.devices) - len(context.health.reasons) < 2
-        found = []
+        if self._zone_health[0] == (key := (context.health.reasons, too_few)):
+            return self._zone_health[1]
+        lost, found = context.lost_ends(), []
         for zone in context.zones.zones:
             if zone.lines:
                 merged = context.zones.without(zone, lost)
@@ -82,6 +85,7 @@ class Engine:
                         zone=zone.name, state="blind" if blind else "protected" if merged is zone else "degraded"
                     )
                 )
+        self._zone_health = key, found
         return found
 
     def devices_down(self) -> dict[str, str]:
@@ -112,7 +116,7 @@ class Engine:
                     detector.start_swing()
                     context.alarms.begin(time_ns, "power_swing", "The grid is swinging. Only a sudden change picks up.")
                 else:
-                    detector.settle(episode.settled_ns)
+                    detector.settle(time_ns)
         if busy and (context.views.covers_all or not self._episodes):
             return
         if (levels := detector.levels(learning=not busy)) is not None:

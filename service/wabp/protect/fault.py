@@ -7,19 +7,18 @@ from wabp.events import Breaker, Cleared, LineSelected, Location, Trip, ZoneSele
 from wabp.grid.model import End
 from wabp.locate.choose import refine
 from wabp.locate.follow import Course
-from wabp.locate.verdict import LISTED, Suspect, Verdict
+from wabp.locate.terminals import Breakers
+from wabp.locate.verdict import LISTED, MAX_MISFIT, Suspect, Verdict
 from wabp.protect import breakers, reports
 from wabp.protect.context import Context
 from wabp.timestamps import MILLISECOND_NS, SECOND_NS
 
 SURE = 0.999  # the probability that a trip needs
-MAX_MISFIT = 3.0  # no line is named, and nothing trips, on a worse fit
 _STILL_NAMED = 0.99  # a named line stays named above this, so that noise cannot make it flicker
 _LATER_FRAME_WEIGHT = 0.5  # a later frame shares the errors of the first, so it is not fresh evidence in full
 _ENDED = 0.9
 _UNSEEN_ALARM_NS = 60 * SECOND_NS
 _MAX_LOST_NS = 60 * MILLISECOND_NS
-_SUSPECT_FAULTS = 3
 _STAMP_ROUNDING_NS = MILLISECOND_NS
 
 
@@ -39,12 +38,14 @@ class Fault:
         self.tripped = False
         self.courses: list[Course] = []
         self.ended = False
+        self.left: Breakers | None = None  # how its line was left, where that is known without following it
         self._confirmed = False  # by a second frame
         self._trustworthy = False
         self._narrowed = False
         self._lost_ns: int | None = None
         self._feeding: list[tuple[float, float]] = []  # in each frame that was followed since stage 1
         self._stage_1: list[Breaker] = []
+        self._stage_2: list[Breaker] = []
         self._failed_buses: set[str] = set()
         self._published: Location | None = None
         self._zone: tuple[str, list[str]] | None = None
@@ -127,16 +128,13 @@ class Fault:
             stuck = [bus for bus, *feeding in ends if min(feeding) > SURE and bus not in self._failed_buses]
             if opened := [breaker for bus in stuck for breaker in breakers.infeeds(self._grid, bus, [line])]:
                 self._context.emit(Trip.at(time_ns, fault_id=self.id, line=line, stage=2, breakers=opened))
+            self._stage_2 += opened
             self._failed_buses.update(stuck)
 
     def clear(self, time_ns: int, ended_ns: int) -> None:
         context = self._context
         line = self.named.element.id if self.named else None
-        if (
-            self.named
-            and any(c.hidden for c in self.courses)
-            and not self.verdict.case.meters_both_ends(self.named.element)
-        ):
+        if self.named and any(course.hidden for course in self.courses):
             message = (
                 f"No device sees current into the fault on {line}, but an end that is not metered may still feed it."
             )
@@ -144,6 +142,8 @@ class Fault:
         else:
             duration_ms = round((ended_ns - self.inception_ns) / MILLISECOND_NS, 1)
             context.emit(Cleared.at(time_ns, fault_id=self.id, line=line, duration_ms=duration_ms))
+        self._note_switching()
+        self.close(time_ns)
 
     def close(self, time_ns: int) -> None:
         """No trip can be waiting now, so the slow stages run."""
@@ -152,7 +152,7 @@ class Fault:
             self.verdict = replace(refined, fault_type=refined.fault_type or self.verdict.fault_type)
             if refined.suspects:
                 self._publish(time_ns, refined.suspects)
-        self._note_dropped(time_ns)
+        self._context.suspicion.note(time_ns, self.verdict)
         self._context.alarms.end_for_fault(time_ns, self.id)
 
     def _publish(self, time_ns: int, suspects: Sequence[Suspect]) -> None:
@@ -194,25 +194,21 @@ class Fault:
             cause = "cannot be told apart" if credible else "fit best, but not well enough to be sure"
             alarms.begin(time_ns, "not_singled_out", f"Fault on {where}: these {cause}.", fault_id=self.id)
 
-    def _note_dropped(self, time_ns: int) -> None:
-        context, case = self._context, self.verdict.case
-        dropped = {(channel.device, channel.branch) for channel in self.verdict.dropped}
-        for channel in dropped:
-            context.suspicion[channel] += 1
-        for index in case.data.points:
-            point = case.view.points[index]
-            if (channel := (context.metering.devices[point.device].name, point.branch)) not in dropped:
-                context.suspicion[channel] = max(context.suspicion[channel] - 1, 0)
-        for device, branch in sorted(dropped, key=str):
-            context.suspicion[device, branch] = min(context.suspicion[device, branch], 2 * _SUSPECT_FAULTS)
-            if context.suspicion[device, branch] >= _SUSPECT_FAULTS:
-                what = f"current of {branch}" if branch else "voltage"
-                message = f"{device}'s {what} has disagreed with the rest in fault after fault: check its ratio."
-                context.alarms.begin(time_ns, "suspect_channel", message, device)
-        suspected = {device for (device, _), count in context.suspicion.items() if count}
-        for device in {device for device, _ in context.suspicion} - suspected:
-            context.alarms.end(time_ns, "suspect_channel", device)
-        context.suspicion = +context.suspicion
+    def _note_switching(self) -> None:
+        """Tells the topology how the fault was cleared, as far as that can be seen."""
+        topology = self._context.topology
+        weights = [
+            suspect.probability * course.weight for suspect, course in zip(self.listed, self.courses, strict=False)
+        ]
+        for suspect, course, weight in zip(self.listed, self.courses, weights, strict=False):
+            if suspect.element.kind != "bus" and weight > 0.01 * sum(weights):
+                topology.saw(suspect.element.id, course.breakers if weight > 0.99 * sum(weights) else None)
+        if not self.courses:
+            opened = [breaker.branch for breaker in self._stage_2]
+            opened += [suspect.element.id for suspect in self.listed if suspect.element.kind == "line"]
+            for branch in opened:
+                if branch in self._grid.line:
+                    topology.saw(branch, self.left)
 
 
 def _spread(fault_type: str) -> tuple[int, int]:

@@ -25,11 +25,7 @@ def location(
         method=verdict.method,
         candidates=[_candidate(suspect) for suspect in listed],
         inception=to_iso(inception_ns),
-        fits=[
-            LineFit(line=suspect.element.id, distance=round(suspect.distance, 4), misfit=round(suspect.misfit, 2))
-            for suspect in verdict.suspects
-            if suspect.element.kind == "line"
-        ],
+        fits=_fits(verdict),
         compensation=verdict.compensation if named else None,
         dropped=verdict.dropped,
         corrected=verdict.corrected if named else [],
@@ -47,3 +43,15 @@ def _candidate(suspect: Suspect) -> Candidate:
     if element.kind == "transformer":
         return TransformerCandidate(transformer=element.id, probability=probability)
     return LineCandidate(line=element.id, distance=round(suspect.distance, 5), probability=probability)
+
+
+def _fits(verdict: Verdict) -> list[LineFit]:
+    """Of the lines that were examined, and then of the best that the screen turned away."""
+    examined = {
+        suspect.element.id: LineFit(
+            line=suspect.element.id, distance=round(suspect.distance, 4), misfit=round(suspect.misfit, 2)
+        )
+        for suspect in verdict.suspects
+        if suspect.element.kind == "line"
+    }
+    return [*examined.values(), *(fit for fit in verdict.screened if fit.line not in examined)]

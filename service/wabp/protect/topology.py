@@ -20,7 +20,9 @@ _BROKEN_SHARE = 0.05
 @dataclass(frozen=True)
 class Switching:
     out: frozenset[str]
-    idle: frozenset[str] = frozenset()  # those of `out` that merely carry no current, and may be closed after all
+    idle: frozenset[str] = (
+        frozenset()
+    )  # those of `out` that carry no current or were seen to trip, and may be closed after all
     # Lines that have some poles open, with those poles, and lines that may have tripped, with none.
     unsure: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
@@ -68,7 +70,7 @@ class Topology:
             for name, poles in (broken | self._unsure).items()
             if name in self._grid.line and name not in out
         }
-        self.now = Switching(out, frozenset(dead - opened - believed), unsure)
+        self.now = Switching(out, frozenset((dead - believed) | (believed - self._by_file - dead)) - opened, unsure)
         return self.now
 
     def saw(self, branch: str, state: Breakers | None) -> None:
@@ -88,6 +90,11 @@ class Topology:
         opened = {end[1] for end in ends if not (end in self._index_of and least_pu[self._index_of[end]] > _LOADED_PU)}
         shut = {(contacts[index].bus, contacts[index].branch) for index in np.flatnonzero(closed == 1)}
         return opened, {branch for branch, count in Counter(branch for _, branch in shut).items() if count == 2}
+
+    @property
+    def unconfirmed(self) -> list[str]:
+        """The lines whose state was inferred from a disturbance, and may have changed unseen."""
+        return sorted({name for name, is_open in self._seen_open.items() if is_open} | self._unsure.keys())
 
     @property
     def found_out(self) -> frozenset[str]:

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from wabp.arrays import Complexes, Mask
+from wabp.arrays import Complexes, Mask, present
 from wabp.detect.reference import Frame
 from wabp.locate.state import Allowance, State
+from wabp.locate.terminals import CLOSED, OPEN
 from wabp.locate.verdict import MAX_LOAD_MISFIT
 from wabp.locate.view import View
 from wabp.protect.context import Context
@@ -13,6 +14,8 @@ from wabp.timestamps import SECOND_NS
 _EVERY_NS = 2 * SECOND_NS
 _NOISE_PU = (1e-3, 1e-2)  # of one frame's voltage and current
 _DEAD_PHASE = 0.5
+_GOOD_MISFIT = 2.0
+_CLEARLY_WORSE = 40.0  # in chi-squared
 
 
 class Watch:
@@ -36,6 +39,8 @@ class Watch:
         self._find_dead_phases(frame)
         if held := sorted(context.health.quarantined):
             self._retry(time_ns, held[time_ns // _EVERY_NS % len(held)], frame, raw)
+        if lines := context.topology.unconfirmed:
+            self._settle_line(lines[time_ns // _EVERY_NS % len(lines)], frame.phasors)
         self._unchecked = self._unchecked or dict.fromkeys(self._buses)
         centre = next((bus for bus, count in self._misfits.items() if count == 1), next(iter(self._unchecked)))
         view, chosen = self._neighbourhood(centre, frame.phasors)
@@ -55,6 +60,23 @@ class Watch:
                 cause = f"It would if line {' or '.join(lines[:6])} were out" if lines else "`wabp check` can tell why"
                 message = f"The load{near} does not fit the grid model. {cause}."
                 context.alarms.begin(time_ns, "model_mismatch", message)
+                if len(lines) == 1:
+                    self._settle_line(lines[0], frame.phasors)
+
+    def _settle_line(self, name: str, phasors: Complexes) -> None:
+        """Takes a line as closed, or as open, if the load fits that and clearly not the other."""
+        context = self._context
+        view, chosen = self._neighbourhood(context.metering.setup.grid.branch[name].buses[0], phasors)
+        if chosen.sum() < 2:
+            return
+        out = context.topology.now.out
+        closed, opened = (
+            self._state(context.views.switched(view, lines), chosen, phasors, but=name)
+            for lines in (out - {name}, out | {name})
+        )
+        for state, other, breakers in ((closed, opened, CLOSED), (opened, closed, OPEN)):
+            if state.misfit < _GOOD_MISFIT and other.chi2 > state.chi2 + _CLEARLY_WORSE:
+                context.topology.saw(name, breakers)
 
     def _find_dead_phases(self, frame: Frame) -> None:
         """A VT that had failed before the data began shows no change, only a dead phase under load."""
@@ -82,9 +104,11 @@ class Watch:
 
     def _neighbourhood(self, bus: str, phasors: Complexes) -> tuple[View, Mask]:
         view = self._context.views.around(bus, self._context.topology.now.out)
-        return view, view.nearest_points(bus, np.isfinite(phasors[view.rows]).all(-1))
+        return view, view.nearest_points(bus, present(phasors[view.rows]))
 
-    def _state(self, view: View, chosen: Mask, phasors: Complexes) -> State:
+    def _state(self, view: View, chosen: Mask, phasors: Complexes, but: str | None = None) -> State:
         noise = np.take(_NOISE_PU, view.is_current.astype(int)) ** 2
-        allowance = Allowance(unsure_lines=self._context.topology.now.unsure)
+        allowance = Allowance(
+            unsure_lines={name: poles for name, poles in self._context.topology.now.unsure.items() if name != but}
+        )
         return State(view, chosen, phasors[view.rows], noise, allowance)

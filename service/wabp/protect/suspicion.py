@@ -1,0 +1,32 @@
+"""Counts the faults in which each channel was found bad. It raises an alarm, and decides nothing."""
+
+from collections import Counter
+
+from wabp.locate.verdict import Verdict
+from wabp.protect.alarms import Alarms
+
+_SUSPECT_FAULTS = 3
+
+
+class Suspicion:
+    def __init__(self, alarms: Alarms) -> None:
+        self._alarms = alarms
+        self._counts: Counter[tuple[str, str | None]] = Counter()
+
+    def note(self, time_ns: int, verdict: Verdict) -> None:
+        """A count rises with each fault that drops the channel, and falls with each that uses it."""
+        view, counts = verdict.case.view, self._counts
+        dropped = {(channel.device, channel.branch): None for channel in verdict.dropped}
+        points = [view.points[index] for index in verdict.case.data.points]
+        for channel in {(view.metering.devices[point.device].name, point.branch) for point in points} - dropped.keys():
+            if channel in counts:
+                counts[channel] -= 1
+        for device, branch in dropped:
+            counts[device, branch] = min(counts[device, branch] + 1, 2 * _SUSPECT_FAULTS)
+            if counts[device, branch] >= _SUSPECT_FAULTS:
+                what = f"current of {branch}" if branch else "voltage"
+                message = f"{device}'s {what} has disagreed with the rest in fault after fault: check its ratio."
+                self._alarms.begin(time_ns, "suspect_channel", message, device)
+        self._counts = +counts
+        for device in sorted({device for device, _ in counts} - {device for device, _ in self._counts}):
+            self._alarms.end(time_ns, "suspect_channel", device)

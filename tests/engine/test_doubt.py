@@ -1,0 +1,108 @@
+"""What the engine says when it cannot tell, or when the fault is not on a line."""
+
+import pytest
+
+from support.engine import GRID, Played, full_metering, six_stations, with_devices
+from wabp.examples import SIX_STATIONS, pmu_setup
+from wabp.locate.foresight import foresee
+from wabp.measure.metering import Metering
+from wabp.simulate import ALWAYS, Fault, Scenario, Switch, fault_case
+
+BEHIND_26 = Fault(0.3, "26-28", "BC", 0.5, 2)
+
+
+def test_twins_are_listed_with_an_alarm_and_no_trip():
+    played = Played(six_stations(), fault_case(six_stations(), BEHIND_26, "relay-failure"))
+    location = played.location
+    assert (location.line, location.distance, location.distance_km, location.interval) == (None,) * 4
+    assert {candidate.line for candidate in location.candidates} == {"26-28", "26-29"}
+    assert sum(candidate.probability for candidate in location.candidates) == pytest.approx(1, abs=0.01)
+    assert ("not_singled_out", None) in played.alarms
+    assert not played.trips
+
+
+def test_trip_on_doubt_opens_all_that_is_listed():
+    setup = pmu_setup(GRID, SIX_STATIONS, protection={"trip_on_doubt": True})
+    (trip,) = Played(setup, fault_case(setup, BEHIND_26, "relay-failure")).of("trip")
+    assert trip.line is None
+    assert {(each.bus, each.branch) for each in trip.breakers} == {
+        ("26", "26-28"),
+        ("28", "26-28"),
+        ("26", "26-29"),
+        ("29", "26-29"),
+    }
+    assert not Played(setup, fault_case(setup, BEHIND_26)).trips
+
+
+def test_one_end_opening_parts_the_twins():
+    played = Played(six_stations(), fault_case(six_stations(), BEHIND_26, "breaker-failure", "28"))
+    assert played.of("location")[0].line is None
+    played.assert_protected()
+
+
+def test_a_line_seen_from_one_end_gets_a_distance():
+    played = Played(six_stations(), fault_case(six_stations(), Fault(0.3, "16-19", "AG", 0.4, 10), "relay-failure"))
+    assert played.verdict.named
+    assert played.verdict.covered
+    assert played.trips == [(1, "16-19")]
+    # Once the metered end is open, nothing shows whether the other still feeds the fault.
+    assert ("far_end_unseen", None) in played.alarms
+    assert not played.of("cleared")
+
+
+@pytest.mark.parametrize("setup", [six_stations, full_metering])
+@pytest.mark.parametrize(("bus", "kind"), [("16", "AG"), ("4", "ABC"), ("14", "BC"), ("17", "CAG"), ("2", "BG")])
+def test_a_bus_fault_is_never_blamed_on_a_line(setup, bus, kind):
+    played = Played(setup(), fault_case(setup(), Fault(0.3, bus, kind, resistance_ohm=1, on_bus=True), "relay-failure"))
+    assert played.verdict.listed
+    assert not played.of("line")
+    assert not played.trips
+
+
+def test_a_bus_with_every_branch_metered_is_named():
+    played = Played(full_metering(), fault_case(full_metering(), Fault(0.3, "16", "AG", on_bus=True)))
+    assert [candidate.bus for candidate in played.location.candidates] == ["16"]
+    assert ("bus_fault", None) in played.alarms
+
+
+@pytest.mark.parametrize("setup", [six_stations, full_metering])
+@pytest.mark.parametrize(("transformer", "kind"), [("T2-30", "AG"), ("T10-32", "BC"), ("T19-20", "ABC")])
+def test_a_transformer_fault_is_never_blamed_on_a_line(setup, transformer, kind):
+    played = Played(setup(), fault_case(setup(), Fault(0.3, transformer, kind, 0.3), "relay-failure"))
+    assert transformer in [getattr(candidate, "transformer", None) for candidate in played.location.candidates]
+    assert not played.of("line")
+    assert not played.trips
+
+
+def test_what_is_beyond_the_reach_is_no_fault():
+    fault = Fault(0.3, "3-4", "AG", 0.5, 220)
+    assert not Played(full_metering(), Scenario((fault,))).of("location")
+    longer = pmu_setup(GRID, SIX_STATIONS, protection={"max_ground_fault_ohm": 300})
+    assert Played(longer, Scenario((fault,))).location.line == "3-4"
+
+
+def test_a_stated_uncertainty_widens_the_interval():
+    def width(setup):
+        low, high = Played(setup, fault_case(setup, Fault(0.3, "3-4", "BC", 0.3)), seed=None).location.interval
+        return high - low
+
+    worse = with_devices(full_metering(), lambda device: {"uncertainty_percent": 5})
+    lines = [line.model_copy(update={"uncertainty_percent": 10}) if line.id == "3-4" else line for line in GRID.lines]
+    assert width(worse) > 2 * width(full_metering())
+    assert width(pmu_setup(GRID.changed(lines=lines), SIX_STATIONS)) > 1.5 * width(six_stations())
+
+
+def test_breakers_that_are_open_unknown_to_the_engine_cause_no_wrong_answer():
+    unknown = [Switch(ALWAYS, "14", "13-14"), Switch(ALWAYS, "14", "14-15")]
+    played = Played(
+        six_stations(),
+        fault_case(six_stations(), Fault(0.3, "4-14", "BCG", 0.54, 40), "breaker-failure", "4").plus(*unknown),
+    )
+    played.assert_safe()
+    assert {"not_singled_out", "unexplained"} & {reason for reason, _ in played.alarms} or played.verdict.named
+
+
+def test_the_outlook_foresees_the_blind_spot():
+    outlooks = foresee(Metering(six_stations()), ["26-28", "3-4"])
+    assert "26-29" in outlooks["26-28"].confused_with
+    assert (outlooks["3-4"].named_share, outlooks["3-4"].confused_with) == (1, ())

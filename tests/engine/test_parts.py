@@ -1,0 +1,112 @@
+"""Zones, relay elements and the line algebra, each alone."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support.engine import GRID, six_stations
+from wabp.detect.elements import select_phases
+from wabp.detect.reference import Frame, Reference
+from wabp.examples import SIX_STATIONS, pmu_setup
+from wabp.grid.network import PerUnitGrid
+from wabp.grid.sequence import to_phases, to_sequences
+from wabp.locate.algebra import real_form, stacked
+from wabp.locate.gross_errors import find_gross_errors
+from wabp.locate.least_squares import long_line_distance
+from wabp.locate.paths import LinePath
+from wabp.locate.view import Element
+from wabp.measure.metering import Metering
+from wabp.protect.breakers import covering
+from wabp.protect.zoning import zones_of
+from wabp.simulate import Fault, Simulator
+
+WHOLE = PerUnitGrid(GRID)
+seeds = st.integers(0, 2**32 - 1)
+
+
+def random_complex(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def test_six_stations_make_the_papers_five_zones():
+    zones = zones_of(Metering(six_stations()))
+    with_lines = [zone for zone in zones.zones if zone.lines]
+    assert len(with_lines) == 5
+    assert sorted(line for zone in with_lines for line in zone.lines) == sorted(GRID.line)
+    assert zones.of_branch["16-21"].boundaries == {("16", "16-21"): "forward", ("16", "16-24"): "forward"}
+    assert zones.of_branch["3-4"].boundaries["4", "4-14"] == "reverse"
+
+
+def test_users_name_and_merge_zones():
+    zones = zones_of(Metering(pmu_setup(GRID, SIX_STATIONS, zones={"east": ["16-19", "21-22"]})))
+    assert zones.of_branch["16-19"] is zones.of_branch["23-24"]
+    assert zones.of_branch["16-19"].name == "east"
+
+
+def test_a_bus_between_doubtful_lines_needs_no_breaker():
+    breakers = covering(GRID, [Element("line", name) for name in ("26-28", "26-29", "28-29")])
+    assert {breaker.bus for breaker in breakers} == {"26", "29"}
+
+
+@pytest.mark.parametrize("kind", ["AG", "BG", "CG", "AB", "BC", "CA", "ABG", "BCG", "CAG", "ABC"])
+def test_phase_selection_at_a_distant_station(kind):
+    metering = Metering(six_stations())
+    simulator = Simulator(metering)
+    change = simulator.steady(Fault(0, "10-13", kind, 0.5, 2)) - simulator.steady()
+    assert select_phases(change[metering.points_of[metering.device_index["BUS6"]][1]]) == kind
+
+
+@given(seeds)
+def test_stacking_keeps_products(seed):
+    rng = np.random.default_rng(seed)
+    matrix, vector = random_complex(rng, 4, 3), random_complex(rng, 3)
+    assert real_form(matrix) @ stacked(vector) == pytest.approx(stacked(matrix @ vector))
+    assert to_phases(to_sequences(vector)) == pytest.approx(vector)
+
+
+@given(seeds, st.floats(0.01, 0.99), st.sampled_from([0, 9, 14]), st.floats(5, 600))
+def test_the_long_line_formula_inverts_the_fault_shares(seed, distance, nanofarads, length_km):
+    line = GRID.line["3-4"].model_copy(update={"c_nf_per_km": nanofarads, "length_km": length_km})
+    path, rng = LinePath(line, WHOLE), np.random.default_rng(seed)
+    voltages = random_complex(rng, 2)
+    currents = path.bare_port[1] @ voltages + path.shares(np.array([distance]))[0, 1] * (20 - 30j)
+    assert long_line_distance(path, voltages, currents) == pytest.approx(distance, abs=1e-5)
+
+
+@given(seeds, st.floats(0, 1), st.integers(0, 1))
+def test_the_fault_voltage_is_the_same_from_either_end(seed, distance, end):
+    line = GRID.line["26-29"].model_copy(update={"shunt_compensator_km": 100.0})
+    path, rng, at = LinePath(line, WHOLE), np.random.default_rng(seed), np.array([distance])
+    voltages, fault, compensator = random_complex(rng, 3, 2), random_complex(rng, 3), random_complex(rng, 3, 1)
+    shares = path.shares(at)
+    drawn = shares[0] * fault[:, None] + path.shares(np.array([path.compensator]))[0] * compensator
+    unknowns = np.concatenate([voltages, drawn, compensator], -1)
+    both, one = (path.fault_voltage(at, shares, from_end) for from_end in (None, end))
+    assert (one.terminals[0] * unknowns).sum(-1) == pytest.approx(
+        (both.terminals[0] * unknowns).sum(-1) + both.current[0] * fault
+    )
+
+
+@given(seeds, st.floats(-3, 3))
+def test_the_held_value_turns_with_the_frequency(seed, off_nominal_hz):
+    phasors = random_complex(np.random.default_rng(seed), 4, 3)
+
+    def at(frame):
+        return frame * 16_666_667, phasors * np.exp(2j * np.pi * off_nominal_hz * frame * 0.016666667)
+
+    reference = Reference([Frame(*at(frame)) for frame in range(8)], np.arange(4), np.zeros(4, bool), swinging=False)
+    assert np.abs(reference.change(*at(30))).max() < 1e-9
+
+
+@given(seeds)
+def test_a_few_gross_errors_are_found_among_many_readings(seed):
+    rng = np.random.default_rng(seed)
+    fault, errors = 1000 * rng.normal(size=(60, 3)), 30 * rng.normal(size=(60, 20))
+    planted = np.zeros(20)
+    planted[rng.choice(10, 3, replace=False)] = rng.uniform(0.5, 2, 3)
+    finding = find_gross_errors(
+        fault @ rng.normal(size=3) + errors @ planted + 0.3 * rng.normal(size=60), fault, errors
+    )
+    assert (finding.bad == (planted > 0)).all()
+    assert finding.errors == pytest.approx(planted, abs=0.02)

@@ -1,0 +1,143 @@
+"""What real grids do around a fault."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.engine import GRID, Played, full_metering, six_stations, stepped, with_devices
+from wabp.examples import SIX_STATIONS, every_line_end, pmu_setup
+from wabp.simulate import (
+    ALWAYS,
+    Fault,
+    Scenario,
+    Swing,
+    current_reversal,
+    evolving,
+    fault_case,
+    reclosing,
+    spreading,
+    switch_branch,
+    weak_infeed,
+    with_parallel_line,
+)
+
+BOTH = pytest.mark.parametrize("setup", [six_stations, full_metering])
+ON_3_4 = Fault(0.3, "3-4", "AG", 0.4, 5)
+
+
+@BOTH
+@pytest.mark.parametrize("kind", ["AG", "ABC"])
+def test_a_fault_during_a_swing(setup, kind):
+    fault = replace(ON_3_4, at_s=0.85, kind=kind)
+    played = Played(setup(), fault_case(setup(), fault, "relay-failure").plus(Swing(0.1, ("G32",), 50)))
+    assert ("power_swing", None) in played.alarms
+    played.assert_protected()
+
+
+@BOTH
+@pytest.mark.parametrize("kind", ["ABG", "ABC"])
+def test_a_fault_that_grows_keeps_its_timer(setup, kind):
+    played = Played(setup(), evolving(setup(), ON_3_4, kind, after_s=0.07))
+    played.assert_protected()
+    assert [played.of("location")[index].fault_type for index in (0, -1)] == ["AG", kind]
+    assert played.verdict.trip_ms[1] < 190
+
+
+@BOTH
+def test_a_fault_that_spreads_trips_only_the_second_line(setup):
+    played = Played(setup(), spreading(setup(), ON_3_4, Fault(0.36, "4-14", "BG", 0.3, 5)))
+    played.assert_protected()
+    assert played.trips == [(1, "4-14")]
+    assert [event.line for event in played.of("cleared")] == ["3-4", "4-14"]
+
+
+@BOTH
+def test_a_second_fault_finds_the_first_line_out(setup):
+    played = Played(setup(), spreading(setup(), ON_3_4, Fault(2.8, "4-14", "BC", 0.6, 2), "breaker-failure"))
+    played.assert_protected()
+    assert played.of("zone")[-1].lines_out == ["3-4"]
+    assert played.verdict.covered
+
+
+@BOTH
+@pytest.mark.parametrize("single_pole", [False, True])
+def test_a_reclosure_that_holds(setup, single_pole):
+    played = Played(setup(), reclosing(setup(), ON_3_4, single_pole, permanent=False).changed(duration_s=4.5))
+    played.assert_protected()
+    assert len({event.fault_id for event in played.of("location")}) == len(played.of("cleared")) == 1
+    assert not stepped(setup(), played.run.snapshots())[0].lines_out
+
+
+@BOTH
+@pytest.mark.parametrize("single_pole", [False, True])
+@pytest.mark.parametrize("outcome", ["cleared", "relay-failure"])
+def test_reclosing_onto_a_fault_starts_the_timer_afresh(setup, single_pole, outcome):
+    played = Played(setup(), reclosing(setup(), replace(ON_3_4, place="4-14"), single_pole, outcome=outcome))
+    played.assert_protected()
+    assert len({event.fault_id for event in played.of("location")}) == 2
+
+
+@pytest.mark.parametrize("absent", [False, True])
+def test_a_weak_or_absent_infeed(absent):
+    Played(full_metering(), weak_infeed(full_metering(), ON_3_4, absent=absent)).assert_protected()
+    Played(six_stations(), weak_infeed(six_stations(), ON_3_4, absent=absent)).assert_safe()
+
+
+@pytest.mark.parametrize("outcome", ["cleared", "breaker-failure"])
+def test_the_sound_one_of_two_parallel_lines_is_left_alone(outcome):
+    grid = with_parallel_line(GRID, "3-4")
+    full, six = pmu_setup(grid, every_line_end(grid)), pmu_setup(grid, SIX_STATIONS)
+    fault = replace(ON_3_4, distance=0.1)
+    Played(full, current_reversal(full, fault, outcome)).assert_protected()
+    unmetered = Played(six, current_reversal(six, fault, outcome))
+    assert {candidate.line for candidate in unmetered.location.candidates} >= {"3-4", "3-4b"}
+    assert not unmetered.trips
+
+
+def with_line_out(setup, line, fault):
+    return fault_case(setup, fault, "relay-failure").plus(*switch_branch(GRID, line, ALWAYS))
+
+
+def test_a_metered_line_with_no_current_is_taken_as_out():
+    played = Played(six_stations(), with_line_out(six_stations(), "4-14", ON_3_4))
+    played.assert_protected()
+    assert (played.of("zone")[-1].lines_out, played.location.method) == (["4-14"], "weighted")
+
+
+def test_a_contact_shows_a_line_that_has_no_ct():
+    setup = with_devices(six_stations(), lambda device: {"breakers": {"4-5": "CB 4-5"}} if device.bus == "4" else {})
+    played = Played(setup, with_line_out(setup, "4-5", ON_3_4))
+    played.assert_protected()
+    assert (played.of("zone")[-1].lines_out, played.location.method) == (["4-5"], "weighted")
+
+
+def test_the_grid_file_can_put_a_line_out():
+    lines = [line.model_copy(update={"in_service": line.id != "4-5"}) for line in GRID.lines]
+    setup = pmu_setup(GRID.changed(lines=lines), SIX_STATIONS)
+    played = Played(setup, fault_case(setup, ON_3_4, "relay-failure"))
+    played.assert_protected()
+    assert played.location.method == "weighted"
+
+
+def test_a_model_that_no_longer_fits_raises_an_alarm():
+    sound = Played(six_stations(), Scenario((), 7))
+    assert not sound.events
+    played = Played(six_stations(), Scenario(tuple(switch_branch(GRID, "21-22", ALWAYS)), 7))
+    (alarm, *_) = played.of("alarm")
+    assert alarm.reason == "model_mismatch"
+    assert "21-22" in alarm.message
+
+
+def test_vts_on_the_line_side_of_the_breakers():
+    setup = pmu_setup(GRID, {"3": ["3-4"], "4": ["3-4"], "5": ["4-5"], "14": ["4-14"], "2": ["2-3"]})
+    run = Played(setup, fault_case(setup, ON_3_4)).run
+    voltages = [run.metering.points_of[device][0] for device in (0, 1)]
+    snapshots = list(run.snapshots())
+    for snapshot in snapshots:
+        if (dead_s := (snapshot.time_ns - run.time_ns(0.385)) / 1e9) > 0:  # the line rings down below its frequency
+            snapshot.phasors[voltages] *= np.exp((-2 - 40j) * dead_s)
+    _, events = stepped(setup, snapshots)
+    assert {event.line for event in events if event.type in ("location", "cleared")} == {"3-4"}
+    assert "cleared" in [event.type for event in events]
+    assert "trip" not in [event.type for event in events]

@@ -1,0 +1,72 @@
+"""Plays simulated timelines through the engine."""
+
+from functools import cache
+
+from wabp.config import Device, Setup
+from wabp.examples import SIX_STATIONS, every_line_end, example_grid, pmu_setup
+from wabp.measure.metering import Metering
+from wabp.protect.engine import Engine
+from wabp.simulate import Simulator
+from wabp.study.campaign import engine_events
+from wabp.study.verdict import judge
+
+GRID = example_grid("ieee39")
+
+
+@cache
+def six_stations():
+    return pmu_setup(GRID, SIX_STATIONS)
+
+
+@cache
+def full_metering():
+    return pmu_setup(GRID, every_line_end(GRID))
+
+
+def with_devices(setup, changes):
+    """The setup with changes(device) applied to each device's keys."""
+    devices = tuple(Device.model_validate(device.model_dump() | changes(device)) for device in setup.config.devices)
+    return Setup(setup.config.model_copy(update={"devices": devices}), setup.grid)
+
+
+def stepped(setup, snapshots):
+    """An engine that has taken the snapshots and has not been told of their end, and its events."""
+    events = []
+    engine = Engine(Metering(setup), events.append)
+    for snapshot in snapshots:
+        engine.step(snapshot)
+    return engine, events
+
+
+class Played:
+    """The events of one timeline, with field errors unless the seed is None, and how they compare with the truth."""
+
+    def __init__(self, setup, scenario, seed=1, rate_hz=None, actual=None):
+        self.run = Simulator(Metering(setup), seed, actual=actual).run(scenario.changed(off_nominal_hz=0.03))
+        self.events = engine_events(self.run, rate_hz)
+        self.verdict = judge(self.run, self.events)
+
+    def of(self, kind):
+        return [event for event in self.events if event.type == kind]
+
+    @property
+    def location(self):
+        return self.of("location")[-1]
+
+    @property
+    def trips(self):
+        return [(trip.stage, trip.line) for trip in self.of("trip")]
+
+    @property
+    def alarms(self):
+        return {(alarm.reason, alarm.device) for alarm in self.of("alarm") if alarm.active}
+
+    def assert_safe(self):
+        assert not self.verdict.wrong_trip, self.of("trip")
+        assert not self.verdict.wrong_line, self.of("line")
+
+    def assert_protected(self):
+        """The last fault was named, and every trip that was due came, and no other."""
+        self.assert_safe()
+        assert self.verdict.named, self.of("location")
+        assert not self.verdict.missed_trip, (self.verdict.due_stages, self.trips)
