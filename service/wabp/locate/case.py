@@ -155,6 +155,7 @@ class Case:
         if seen.movement is not None:
             variance = variance + np.abs(_edge_likeness(seen, view.is_current) * np.nan_to_num(seen.movement) / 2) ** 2
         data = Readings(view, self.chosen, seen.change, variance)
+        data.standing = to_sequences(seen.before[data.points]).T
         self.allowance.widen(data)
 
         def with_image(phases: Complexes, share: Floats | float) -> list[Complexes]:

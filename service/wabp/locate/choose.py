@@ -34,8 +34,13 @@ def first_case(
 
 def judge(case: Case, tolerant: bool = True) -> Verdict:
     """Quick enough to trip on."""
-    case = robust.with_likely_outages(case)
+    stated, case = case, robust.with_likely_outages(case)
     verdict = estimate(case)
+    if tolerant and case is not stated and not verdict.suspects and robust.load_shows_gross_errors(stated):
+        # Several lines that may be out can absorb any fault, where the true cause is a bad channel.
+        other = robust.tolerate(estimate(stated))
+        if other.fits and other.fault_probability > 0.5:
+            return _finished(other)
     if tolerant and (not verdict.fits or robust.load_shows_gross_errors(case)):
         verdict = robust.tolerate(verdict)
     return _finished(verdict)

@@ -15,7 +15,7 @@ from wabp.grid.sequence import PHASES_FROM_SEQUENCES, SEQUENCES_FROM_PHASES, to_
 from wabp.locate.algebra import Whitener, by_sequence, real_form, stacked
 from wabp.locate.view import Element, View
 
-_FLOOR_SHARE = 1e-4  # of the largest reading of its kind: nothing is modelled better than this
+_FLOOR_SHARE = 1e-4  # of the largest reading of its kind: nothing is taken to be better, unless it is stated to be
 _FLOOR_PU = 1e-5
 
 
@@ -29,13 +29,15 @@ class Readings:
         self.is_current = view.is_current[self.points]
         self.phases = phases[self.points]
         self.sequences: Complexes = to_sequences(self.phases).T
+        self.standing = self.sequences  # what the channels read before the disturbance
         positive_only = view.positive_only[self.points]
         self.used: Mask = ~positive_only | (np.arange(3) == 1)[:, None]  # [sequence, point]
         self.vector = self.stack(self.sequences)
 
         squares = np.abs(self.phases) ** 2
         largest = [squares[self.is_current == kind].max(initial=0) for kind in (False, True)]
-        floor = _FLOOR_SHARE**2 * np.where(self.is_current, largest[1], largest[0]) + _FLOOR_PU**2
+        share = np.minimum(_FLOOR_SHARE, view.gain_sigma[self.points])
+        floor = share**2 * np.where(self.is_current, largest[1], largest[0]) + _FLOOR_PU**2
         self.variance = variance[self.points] + squares * view.gain_sigma[self.points, None] ** 2 + floor[:, None]
         self.variance[positive_only] *= 3  # its three phases are one channel, and do not average out
         blocks = (SEQUENCES_FROM_PHASES * self.variance[:, None, :]) @ PHASES_FROM_SEQUENCES / 3
@@ -56,9 +58,10 @@ class Readings:
         self.covariance = self.covariance + columns @ columns.T
 
     def gain_errors(self) -> Complexes:
-        """[sequence, its point, unknown]: the effect of a ratio error in each point, and then of an angle error."""
-        alone = self.sequences[:, :, None] * np.eye(len(self.points))
-        return np.concatenate([alone, 1j * alone], -1)
+        """[sequence, its point, unknown]: the effect of a ratio error in each point, then of an angle error, and
+        then of a ratio that steps when the fault begins, as that of a saturating transformer does."""
+        alone, step = (each[:, :, None] * np.eye(len(self.points)) for each in (self.sequences, self.standing))
+        return np.concatenate([alone, 1j * alone, step], -1)
 
 
 @dataclass

@@ -13,7 +13,20 @@ from wabp.locate.screen import tolerant_covariance, whitener_of
 
 _RIVAL_MARGIN = 8.0
 _MAX_EXCUSES = 6
+_DEAD_SHARE = 0.05
 _DISTANCES = np.linspace(0, 1, 21)
+
+
+def without_dead_phases(case: Case) -> Case | None:
+    """A phase that carried nothing was taken for an open pole, and may be a dead CT. None if there is no such phase."""
+    unsure, amperes = case.allowance.unsure_lines, np.abs(case.observation.before)
+    with_open_poles = np.array([bool(unsure.get(point.branch or "")) for point in case.view.points])
+    dead = case.chosen & with_open_poles & (amperes.min(-1) < _DEAD_SHARE * amperes.max(-1))
+    if dead.sum() != 1 or case.chosen.sum() < 3:
+        return None
+    line = case.view.points[int(dead.argmax())].branch
+    others = {name: poles for name, poles in unsure.items() if name != line}
+    return case.with_allowance(replace(case.allowance, unsure_lines=others), case.chosen & ~dead)
 
 
 def excused(case: Case) -> Case | None:

@@ -7,7 +7,8 @@ import numpy as np
 from wabp.arrays import Floats, Mask
 
 BAD_RESIDUAL = 3.0
-_PRIOR_ODDS = np.array([0.15, 0.02])  # that a channel has a gross error of ratio, and of angle
+_PRIOR_ODDS = np.array([0.15, 0.02, 0.005])  # that a channel has a gross error of ratio or of angle, or a step
+_SURE_LOG_ODDS = 3.0  # 20 to 1
 _LAV_ROUNDS = 30
 
 
@@ -16,6 +17,7 @@ class Finding:
     """Arrays over the possible errors."""
 
     bad: Mask
+    sure: Mask  # those of the bad that may be named
     errors: Floats  # in units of a typical gross error
     probabilities: Floats  # 1 where bad. An error that the other channels could not reveal keeps its prior
     price: float  # minus the log of the prior for so many bad ones
@@ -28,7 +30,7 @@ def find_gross_errors(readings: Floats, fault: Floats, errors: Floats) -> Findin
     across = absorbed.T @ errors
     gram = errors.T @ errors - across.T @ across
     matched = errors.T @ readings - across.T @ (absorbed.T @ readings)
-    log_odds = np.repeat(np.log(_PRIOR_ODDS), len(matched) // 2)
+    log_odds = np.repeat(np.log(_PRIOR_ODDS), len(matched) // len(_PRIOR_ODDS))
 
     # A leverage point pulls the fit onto itself, so residuals are normalised by what the fit leaves of each error.
     normalised = np.abs(_least_absolute(gram, matched)) * np.sqrt(np.maximum(gram.diagonal(), 0))
@@ -38,7 +40,7 @@ def find_gross_errors(readings: Floats, fault: Floats, errors: Floats) -> Findin
     estimate = np.zeros(len(matched))
     estimate[bad] = np.linalg.solve(gram[np.ix_(bad, bad)] + np.eye(bad.sum()), matched[bad])
     probabilities = np.where(bad, 1.0, 1 / (1 + np.exp(np.minimum(-gains, 500))))
-    return Finding(bad, estimate, probabilities, float(-log_odds[bad].sum()))
+    return Finding(bad, bad & (-gains > _SURE_LOG_ODDS), estimate, probabilities, float(-log_odds[bad].sum()))
 
 
 def _least_absolute(gram: Floats, matched: Floats) -> Floats:

@@ -13,7 +13,7 @@ from wabp.events import CorrectedConstant, DroppedChannel
 from wabp.grid.model import Grid
 from wabp.locate.algebra import real_form
 from wabp.locate.case import Case
-from wabp.locate.excuses import excused
+from wabp.locate.excuses import excused, without_dead_phases
 from wabp.locate.gross_errors import Finding, find_gross_errors
 from wabp.locate.hypotheses import WRONG_CONSTANTS, WRONG_CONSTANTS_PRIOR, Benign, Examiner, Fit
 from wabp.locate.paths import LinePath
@@ -23,7 +23,7 @@ from wabp.locate.tolerances import LINE_CONSTANTS
 from wabp.locate.verdict import Suspect, Verdict, weigh
 from wabp.locate.weighted import estimate
 
-GROSS_ERRORS = np.array([0.05, 0.02])  # the rms error of a bad channel's ratio, and of its angle in radians
+GROSS_ERRORS = np.array([0.05, 0.02, 0.04])  # the rms of a bad channel's errors, as in Readings.gain_errors
 _LOAD_MISFIT = 3.0
 _MAX_EXCUSED = 2
 _MAX_OUTAGES = 6
@@ -49,6 +49,9 @@ def load_shows_gross_errors(case: Case) -> bool:
 def tolerate(first: Verdict) -> Verdict:
     """Gives up more and more of the stated accuracy, until something fits."""
     verdict = estimate(_tolerant(first.case))
+    if not verdict.fits and (case := without_dead_phases(verdict.case)) and (mended := estimate(case)).fits:
+        verdict = mended
+    known = replace(verdict.case.allowance, gains=None)
     for _ in range(_MAX_EXCUSED):
         if verdict.fits or (case := excused(verdict.case)) is None:
             break
@@ -58,12 +61,14 @@ def tolerate(first: Verdict) -> Verdict:
         bare = estimate(first.case.with_allowance(replace(_tolerant(first.case).allowance, bare=True)))
         if bare.fits and bare.fault_probability > 0.5:
             return replace(bare, method="weighted, branches only")
+        if (stepped := estimate(_tolerant(first.case, steps=True))).fits and stepped.fault_probability > 0.5:
+            return replace(stepped, method="robust", rough=True)
         if first.chi2 < 2 * verdict.chi2:
             return first
     removed = [
         _channel(first.case, index, None) for index in np.flatnonzero(first.case.chosen & ~verdict.case.chosen).tolist()
     ]
-    guessed = replace(verdict.case.allowance, gains=None) != first.case.allowance
+    guessed = replace(verdict.case.allowance, gains=None) != known
     return replace(
         verdict, method="robust", rough=True, guessed_switching=guessed, points_removed=bool(removed), dropped=removed
     )
@@ -85,9 +90,13 @@ def eliminate(rough: Verdict) -> Verdict:
     verdict = weigh(rough.case, found)
     best = verdict.suspects[0]
     finding, points = findings[best.element], rough.case.data.points
-    errors = finding.errors.reshape(2, -1) * GROSS_ERRORS[:, None]
-    bad = np.flatnonzero(finding.bad.reshape(2, -1).any(0))
-    dropped = [_channel(rough.case, points[index], complex(*errors[:, index])) for index in bad]
+    errors = finding.errors.reshape(3, -1) * GROSS_ERRORS[:, None]
+    # If nothing fits even so, or most seem bad, the cause is not in single channels, and none is blamed.
+    sure = finding.sure.reshape(3, -1).any(0)
+    bad = np.flatnonzero(sure & verdict.fits & (sure.mean() <= 0.5))
+    dropped = [
+        _channel(rough.case, points[index], None if errors[2, index] else complex(*errors[:2, index])) for index in bad
+    ]
     return replace(
         verdict,
         fault_probability=rough.fault_probability,
@@ -101,8 +110,8 @@ def eliminate(rough: Verdict) -> Verdict:
     )
 
 
-def _tolerant(case: Case) -> Case:
-    gains = np.repeat(GROSS_ERRORS[:, None], len(case.view.points), 1)
+def _tolerant(case: Case, steps: bool = False) -> Case:
+    gains = np.repeat((GROSS_ERRORS * [1, 1, steps])[:, None], len(case.view.points), 1)
     return case.with_allowance(replace(case.allowance, gains=gains))
 
 
@@ -112,8 +121,10 @@ def _with_own_errors(loose: Case, trusting: Case, suspect: Suspect) -> tuple[lis
     fits = [fit]
     for _ in range(2):  # the second round is linearised on the first one's result
         finding = _find(trusting, fit)
-        gains = np.zeros((2, len(loose.view.points)))
-        gains[:, loose.data.points] = np.sqrt(finding.probabilities).reshape(2, -1) * GROSS_ERRORS[:, None]
+        shares = np.sqrt(finding.probabilities).reshape(3, -1)
+        shares[2] = finding.bad.reshape(3, -1)[2]  # steps are too rare to be allowed for unseen
+        gains = np.zeros((3, len(loose.view.points)))
+        gains[:, loose.data.points] = shares * GROSS_ERRORS[:, None]
         case = loose.with_allowance(replace(loose.allowance, gains=gains, wrong_lines=wrong_lines))
         fits = _refit(Examiner(case), fit)
         fit = min(fits, key=lambda each: each.scan.cost[each.best] - np.log(each.prior))

@@ -147,7 +147,8 @@ def tolerant_covariance(case: Case) -> tuple[Complexes, Complexes]:
     power = (np.abs(data.phases) ** 2).mean(-1)
     variance = data.variance.mean(-1) + _TOLERANT_GAIN**2 * power
     if case.allowance.gains is not None:
-        variance = variance + (case.allowance.gains[:, data.points] ** 2).sum(0) * np.abs(data.sequences) ** 2
+        ratio, angle, step = case.allowance.gains[:, data.points] ** 2
+        variance = variance + (ratio + angle) * np.abs(data.sequences) ** 2 + step * np.abs(data.standing) ** 2
     diagonal = np.where(data.used, variance, 1e12)
     loose = [view.response(element)[:, data.points] @ shape for element, shape in case.free.items()]
     standing = np.concatenate([case.shared_errors, *case.unknowns(np.zeros_like(case.state.voltages)).readings], -1)

@@ -21,7 +21,7 @@ _SERIES = np.array([[1.0], [-1.0]]) * np.ones((3, 1, 1), np.complex128)
 class Allowance:
     """Errors to allow for beyond the stated uncertainty."""
 
-    gains: Floats | None = None  # [ratio or angle, point]: the rms error common to a point's three phases
+    gains: Floats | None = None  # [ratio, angle or step, point]: the rms error common to a point's three phases
     wrong_lines: tuple[str, ...] = ()  # whose constants may be far out
     unsure_lines: Mapping[str, tuple[int, ...]] = field(default_factory=dict)  # which may be open; the poles, if known
     unsure_buses: tuple[str, ...] = ()  # whose machines may be off
@@ -44,7 +44,9 @@ class Allowance:
                         np.eye(2) * charging * volts_pu * np.array([unbalanced, 1, unbalanced])[:, None, None] + 0j
                     )
                 if branch.shunt_compensator_km is not None:
-                    shapes.append(compensator_shape(branch, view.network.whole))
+                    # It draws little unbalanced current from a nearly balanced voltage.
+                    share = np.clip(1.5 * volts_pu + 0.03, [0, 1, 0], 1)[:, None, None]
+                    shapes.append(share * compensator_shape(branch, view.network.whole))
                 if shapes:
                     free[element] = np.concatenate(shapes, -1)
         return free
