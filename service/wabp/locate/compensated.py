@@ -154,5 +154,5 @@ def _by_swarm(suspect: Suspect, ends: Ends, end: int) -> Suspect:
     found_pu = suspect.resistance_ohm / base_ohm(ends.path.vn_kv)
     distance, resistance_pu = ends.by_swarm(end, kind, _BEYOND_REACH * max(reach_pu, found_pu))
     interval = (min(suspect.interval[0], distance), max(suspect.interval[1], distance))
-    changed = {"distance": distance, "interval": interval, "swarm_ohm": resistance_pu * base_ohm(ends.path.vn_kv)}
-    return _SwarmSuspect(**vars(suspect) | changed)
+    fields = vars(replace(suspect, distance=distance, interval=interval))
+    return _SwarmSuspect(**fields, swarm_ohm=resistance_pu * base_ohm(ends.path.vn_kv))

@@ -16,12 +16,13 @@ from wabp.examples import every_line_end, example_grid, pmu_setup
 from wabp.locate.verdict import Verdict
 from wabp.measure.metering import Metering
 from wabp.simulate import ALWAYS, Compensate, Fault, Simulator
-from wabp.study.papers.steady import EXACT, ORDINARY, SteadyLocator
+from wabp.study.papers.steady import EXACT, SteadyLocator
 
 Solver: TypeAlias = Literal["search", "swarm"]
 SOLVERS: tuple[Solver, ...] = ("search", "swarm")
 LINE, LENGTH_KM = "H-Q", 300
 DRIFT_DEG = 0.57
+_DRIFT_STATED = Uncertainty(instruments=1)  # the vector error of that angle
 _BEFORE_SHARE = 0.5  # of its rating: what the compensator gives before the fault. During it, it gives all
 
 
@@ -105,7 +106,7 @@ def run(trial: Trial, solver: Solver, stated: Uncertainty = EXACT, gains: Comple
 def drifted(trial: Trial, solver: Solver, draws: int) -> list[Result]:
     """With each of the twelve phasors turned by an angle of its own, drawn evenly within DRIFT_DEG."""
     angles = np.radians(np.random.default_rng(1).uniform(-DRIFT_DEG, DRIFT_DEG, (draws, 4, 3)))
-    return [run(trial, solver, ORDINARY, np.exp(1j * each)) for each in angles]
+    return [run(trial, solver, _DRIFT_STATED, np.exp(1j * each)) for each in angles]
 
 
 @cache

@@ -111,7 +111,8 @@ def run(trial: Trial, uncertainty: Uncertainty) -> Result:
     names = [_channel_name(point.bus, point.branch) for point in metering.points]
 
     def gains(when: str) -> Floats:
-        return 1 + np.array([[trial.channels.get(n, trial.channels.get(f"{n} {when}", 0))] for n in names]) / 100
+        percents = [trial.channels.get(name, trial.channels.get(f"{name} {when}", 0)) for name in names]
+        return np.array([[1 + percent / 100] for percent in percents])
 
     fault = Fault(0, trial.line, trial.kind, trial.distance, trial.ohm)
     verdict = SteadyLocator(metering).locate(simulator.steady() * gains("pre"), simulator.steady(fault) * gains("post"))
