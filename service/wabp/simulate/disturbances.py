@@ -9,6 +9,7 @@ import numpy as np
 
 from wabp.config import Setup
 from wabp.errors import InputError, nearest_name
+from wabp.measure.metering import Metering
 from wabp.simulate.actions import ALWAYS, Action, Compensate, Connect, Misread, Outage, Scenario, Swing, Switch
 from wabp.simulate.faults import compensator_rating_mvar, ends_of, switch_branch
 
@@ -19,7 +20,7 @@ class _Draw:
     """Makes each kind of disturbance at a given place or a random one, with a random size."""
 
     def __init__(self, setup: Setup, at_s: float, place: str | None, random: np.random.Generator) -> None:
-        self.grid, self.devices = setup.grid, setup.config.devices
+        self.grid, self.devices = setup.grid, Metering(setup).devices
         self.at_s, self.place, self.random = at_s, place, random
 
     def one_of(self, choices: Sequence[_T]) -> _T:
