@@ -47,7 +47,8 @@ def _row(work: str, setup: Setup, cases: list[tuple[Fault, list[Arrival]]]) -> t
     median_m, p95_m = np.percentile(length_m * np.abs(distance - true), [50, 95])
     result = (
         f"of {len(cases)}: {len(found)} seen, {listed} listed, {len(named)} named, {wrong} wrong; "
-        f"error {median_m:.0f} m median, {p95_m:.0f} m p95; interval {np.median(length_m * (high - low)):.0f} m median, "
+        f"error {median_m:.0f} m median, {p95_m:.0f} m p95; "
+        f"interval {np.median(length_m * (high - low)):.0f} m median, "
         f"holds {np.mean((low <= true) & (true <= high)):.0%}; {each_ms:.0f} ms each"
     )
     return work, result, "no wrong line", not wrong
