@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from wabp.cli.plain_table import MOST_ROWS, say, table
+from wabp.cli.plain_table import MOST_ROWS, say, table, working
 from wabp.commission.coverage import Coverage, Loss, assess, lines_to_try, wave_findings
 from wabp.commission.findings import SEVERITIES, Finding
 from wabp.commission.listen import Listener
@@ -77,7 +77,8 @@ def command(
     elif recordings and has_phasors:
         load, findings = Listener.of_recordings(metering, recordings).findings()
     tried = list(dict.fromkeys(lines)) or ([] if quick else lines_to_try(topology, every_line))
-    coverage = assess(metering, topology, tried) if has_phasors else Coverage(metering, [], {})
+    with working("Locating trial faults"):
+        coverage = assess(metering, topology, tried) if has_phasors else Coverage(metering, [], {})
     findings += [*coverage.findings(), *wave_findings(setup)]
     findings.sort(key=lambda finding: SEVERITIES.index(finding.severity))
     if as_json:
@@ -163,15 +164,16 @@ def _print_lines(coverage: Coverage, in_service: int, whole: bool) -> None:
 def _print_losses(losses: Sequence[Loss], whole: bool) -> None:
     def cost(loss: Loss) -> str:
         parts = [f"zones merge into {', '.join(loss.merged_zones)}"] if loss.merged_zones else []
-        if loss.no_longer_named is None:
+        if not loss.tried:
             return "; ".join([*parts, f"lines in its zones: {len(loss.lines):,}"])
         for words, lines in (("named less often", loss.no_longer_named), ("half as accurate", loss.less_accurate)):
             parts += [f"{words}: {some_names(lines)}"] if lines else []
-        return "; ".join(parts) or "little"
+        is_partial = 2 * len(loss.tried) < len(loss.lines)
+        return ("; ".join(parts) or "little") + f" (the {len(loss.tried)} nearest lines were tried)" * is_partial
 
     if losses:
         say("If a device is lost", bold=True)
-        worst_first = sorted(losses, key=lambda loss: (-len(loss.no_longer_named or ()), -len(loss.lines)))
+        worst_first = sorted(losses, key=lambda loss: (-len(loss.no_longer_named), -len(loss.lines)))
         table(["Device", "Cost"], [[loss.device, cost(loss)] for loss in worst_first], whole)
         say()
 

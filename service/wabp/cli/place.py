@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from wabp.cli.plain_table import say, table
+from wabp.cli.plain_table import say, table, working
 from wabp.commission.coverage import lines_to_try
 from wabp.commission.extend import device_lines, extended
 from wabp.commission.placement import Planner, Pmus, Proposal, WaveRecorders
@@ -59,8 +59,9 @@ def command(
     lines = lines_to_try(kind.topology, every_line or waves)
     if not lines:
         raise InputError(f"{source}: no line is in service")
-    planner = Planner(kind, lines, avoid)
-    proposal = planner.best(count) if count else planner.fewest()
+    with working("Trying places"):
+        planner = Planner(kind, lines, avoid)
+        proposal = planner.best(count) if count else planner.fewest()
     devices = [keys for bus in proposal.reasons if (keys := kind.device_at(bus))]
     if output:
         grid_file = relative_name(setup.folder / setup.config.grid, output.parent)
@@ -111,7 +112,7 @@ def _print(proposal: Proposal, noun: str, in_service: int, whole: bool) -> None:
         table(["Bus", "Why"], rows, whole)
     say()
     shares = f"{_named_percent(proposal.before):g} % now, {_named_percent(proposal.after):g} % then"
-    say(f"Trial faults whose line is named: {shares}. `wabp study` tries many more.")
+    say(f"Trial faults whose line is named: {shares}.")
     if tried < in_service:
         say(f"That is on a sample of {tried} of {in_service:,} lines, and the places follow from the rules alone.")
         say("--every-line adds what trial faults on each line call for, and takes some minutes.")

@@ -4,11 +4,18 @@ import textwrap
 from collections.abc import Sequence
 
 import click
+from rich.console import Console
+from rich.status import Status
 
 from wabp.errors import printable
 
 MOST_ROWS = 60
 _WIDTH = 118
+
+
+def working(what: str) -> Status:
+    """A spinner on standard error, if that is a terminal."""
+    return Console(stderr=True).status(what)
 
 
 def say(text: str = "", indent: int = 0, bold: bool = False) -> None:

@@ -15,6 +15,7 @@ from wabp.grid.model import Branch, Line
 from wabp.grid.network import BASE_MVA
 
 SIGNIFICANT = 16.0  # by chance, a chi2 falls by this once in nine million times
+REVERSED = 2.0
 _NOISE_AMPS, _NOISE_PU = 1.5, 3e-4
 _SUSPECTS = 30
 # What a cause costs for each number that it may choose freely, so that one that chooses none wins where it fits.
@@ -51,12 +52,12 @@ class Fit:
         values = np.concatenate([np.zeros(len(sigmas), np.complex128), _values(self.used)])
         self.estimate = Estimate(matrix, values, np.concatenate([sigmas, _sigmas(self.used)]))
 
-    def confirms(self, channel: Channel) -> bool:
-        """Whether it would have been noticed if the channel were reversed."""
+    def confirms(self, channel: Channel, share: float = REVERSED) -> bool:
+        """Whether it would have been noticed if the channel were off by that share of its value."""
         equation = self.equation_of.get(channel.row)
         if equation is None:
             return False
-        change = 2 * abs(channel.value or 0) / self.estimate.sigmas[equation]
+        change = share * abs(channel.value or 0) / self.estimate.sigmas[equation]
         return bool(change**2 * self.estimate.redundancy[equation] > 2 * SIGNIFICANT)
 
     def expect(self, channels: Sequence[Channel]) -> Expectation:
@@ -240,4 +241,5 @@ def _ratios(channels: Sequence[Channel], expected: Expectation) -> Iterator[Caus
     if abs(factor) > 1e-4:
         signed = [channel.turned(0, -1) for channel in channels] if factor < 0 else channels
         scaled = [replace(c, value=(c.value or 0) * abs(factor), ratio=c.ratio / abs(factor)) for c in signed]
-        yield Cause(_relief(scaled, expected) - _REAL_COST - 3 * (factor < 0), scaled)
+        # The polarity is mended first, since the ratio may turn out to be wrong at the line's other end.
+        yield Cause(_relief(scaled, expected) - _REAL_COST - 3 * (factor < 0), signed if factor < 0 else scaled)

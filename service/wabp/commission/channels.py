@@ -13,6 +13,7 @@ from wabp.measure.metering import Metering, Point
 from wabp.yamlfile import one_line
 
 SECONDARY_AMPS = 10.0  # twice the rating of a CT's secondary
+_NOTHING = 0.002  # volts or amperes; less is no load even if it is meant as kA
 _TO_PHASE_A = np.exp(2j * np.pi / 3 * np.arange(3))
 _SIGNS = ((1, 1, 1), (-1, 1, 1), (1, -1, 1), (1, 1, -1))
 # The largest difference between phases that load can cause. Currents on untransposed lines differ a good deal.
@@ -123,7 +124,7 @@ def _balance(channel: Channel, phasors: Complexes) -> tuple[Channel, Finding | N
     is_small = size < (SECONDARY_AMPS if is_current else 0.02 * channel.base)
     for signs, order in product(_SIGNS[:1] if is_small else _SIGNS, ((0, 1, 2), (0, 2, 1))):
         values = (phases * signs)[list(order)] * _TO_PHASE_A
-        if _agree(values, is_current and not is_small):
+        if size > _NOTHING and _agree(values, is_current and not is_small):
             return replace(channel, value=complex(values.mean()) / channel.base, order=order, signs=signs), None
     if is_small and is_current:
         return replace(channel, value=0j, is_dead=True), None

@@ -18,6 +18,7 @@ from wabp.protect.zoning import zones_of
 
 WHOLE_GRID_LINES = 200  # trial faults take about a tenth of a second a line, so a larger grid gets a sample
 SAMPLED_LINES = 60
+_LOSS_TRIALS = 150  # lines tried, for all devices together
 UNSEEN = Outlook(seen=False, named_share=0.0, confused_with=(), confused_with_others=(), interval_width=1.0)
 
 
@@ -33,9 +34,9 @@ class Loss:
     device: str
     merged_zones: list[str]  # the names of the zones that would form
     lines: list[str]  # those of the zones that it bounds or lies in
-    # Of those lines; None where no trial faults were run.
-    no_longer_named: list[str] | None = None
-    less_accurate: list[str] | None = None  # the interval at least doubles
+    tried: list[str] = field(default_factory=list)  # the nearest of those, on which trial faults were run
+    no_longer_named: list[str] = field(default_factory=list)
+    less_accurate: list[str] = field(default_factory=list)  # the interval at least doubles
 
 
 @dataclass
@@ -112,14 +113,17 @@ def assess(metering: Metering, topology: Topology, lines: Sequence[str]) -> Cove
         near = list(dict.fromkeys(line for zone in touched for line in zone.lines))
         loss = Loss(device.name, [name for name in merged if name not in {zone.name for zone in touched}], near)
         if len(lines) == len(topology.lines):
-            _try_without(loss, coverage, device)
+            _try_without(loss, coverage, topology, device)
         coverage.losses.append(loss)
     return coverage
 
 
-def _try_without(loss: Loss, coverage: Coverage, device: Device) -> None:
+def _try_without(loss: Loss, coverage: Coverage, topology: Topology, device: Device) -> None:
     before, others = coverage.outlooks, [other for other in coverage.metering.devices if other is not device]
     named = [line for line in loss.lines if line in before and before[line].named_share]
+    rings = [topology.within([device.bus], sections) for sections in range(MOST_SECTIONS)]
+    named.sort(key=lambda line: sum(ring.isdisjoint(topology.grid.line[line].buses) for ring in rings))
+    loss.tried = named = named[: max(_LOSS_TRIALS // (len(others) + 1), len(device.currents), 1)]
     after = outlooks_with(coverage.metering.setup, others, named)
     loss.no_longer_named = [line for line in named if after[line].named_share < before[line].named_share]
     wider = (line for line in named if after[line].interval_width >= 2 * before[line].interval_width)

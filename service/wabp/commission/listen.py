@@ -4,11 +4,13 @@ import asyncio
 import difflib
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from wabp.commission.findings import Finding
+from wabp.commission.findings import Finding, Severity
+from wabp.commission.records import quiet_readings
 from wabp.commission.steady import Load, LoadFinder
 from wabp.commission.wiring import check_wiring
 from wabp.errors import some_names
@@ -18,6 +20,9 @@ from wabp.measure.concentrator import Concentrator
 from wabp.measure.metering import Metering
 from wabp.measure.offer import Delivery, Offer
 from wabp.measure.snapshot import Notice, Reading, Snapshot, Status
+from wabp.recordings.base import Source
+from wabp.recordings.comtrade import ComtradeRecordings
+from wabp.recordings.comtrade_files import waveforms_of
 from wabp.recordings.merge import merged
 from wabp.recordings.recognise import open_recordings
 
@@ -38,13 +43,20 @@ class Listener:
         self._concentrator = Concentrator(metering, self._take, lambda: None, self._push, clock)
         self._notices: dict[tuple[str, str | None, str | None], Notice] = {}
         self._stations: dict[str, None] = {}
+        self._recorders: set[str] = set()
         self._seen = np.zeros((len(Status), len(metering.devices)), bool)
 
     @classmethod
     def of_recordings(cls, metering: Metering, paths: Iterable[Path]) -> "Listener":
         listener = cls(metering)
-        contributions = [recordings.contribute(metering, lambda _: None) for recordings in open_recordings(paths)]
-        sources = [source for contribution in contributions for source in contribution.sources]
+        sources: list[Source] = []
+        for recordings in open_recordings(paths):
+            if isinstance(recordings, ComtradeRecordings):
+                waveforms = [waveform for file in recordings.files() for waveform in waveforms_of(file, metering)]
+                listener._recorders |= {metering.devices[waveform.device].name for waveform in waveforms}
+                sources += [quiet_readings(waveform, metering) for waveform in waveforms]
+            else:
+                sources += recordings.contribute(metering, lambda _: None).sources
         for _, item in merged(sources, lambda item: item.time_ns if isinstance(item, Reading) else None):
             listener._push(item)
             if listener._finder.is_satisfied or listener._finder.snapshots >= MOST_SNAPSHOTS:
@@ -97,7 +109,10 @@ class Listener:
             message = "no steady load was seen" if self._seen[Status.GOOD].any() else "no device gave usable phasors"
             change = "the wiring can be checked only on some cycles of ordinary load"
             return None, [*findings, Finding("error", "no_data", message, change)]
-        return load, findings + check_wiring(self._metering, load.phasors)
+        # Fault records are located without a common clock as well.
+        wiring = check_wiring(self._metering, load.phasors)
+        by_clock = [found for found in wiring if found.kind == "angle_offset" and found.device in self._recorders]
+        return load, findings + [replace(found, severity="warning") if found in by_clock else found for found in wiring]
 
     def _silent_devices(self, load: Load | None) -> list[Finding]:
         metering, findings, absent = self._metering, [], []
@@ -111,12 +126,15 @@ class Listener:
                 what, change = flags[0]
             elif self._seen[Status.GOOD, index]:
                 what, change = "has no data at the time of the others", "check its clock, or set its clock_offset_s"
+            elif device.name in self._recorders:
+                what, change = "has no steady cycles to give", "use a record with four cycles or more before the fault"
             elif device.name not in self._stations and (meant := difflib.get_close_matches(device.name, strangers, 1)):
                 what, change = "is in no stream", f"if it is the station '{meant[0]}', give it that name"
             else:
                 absent.append(device.name)
                 continue
-            findings.append(Finding("error", "no_data", f"{device.name} {what}", change, device.name, device.bus))
+            severity: Severity = "warning" if device.name in self._recorders else "error"
+            findings.append(Finding(severity, "no_data", f"{device.name} {what}", change, device.name, device.bus))
         if absent:
             change = "check their names and clocks" + f"; unused stations: {some_names(strangers)}" * bool(strangers)
             message = f"no phasors came from {some_names(absent)}"

@@ -59,7 +59,7 @@ class Matcher:
             self._branches[_words(branch.id)].append(branch)
 
     def match(self, station: Station) -> Match:
-        sets, unused = phase_sets(station.signals)
+        sets, unused = phase_sets(station.signals, has_sequences=station.hertz is not None)
         match = Match(station, unused=unused)
         currents = [found for found in sets if found.is_current]
         match.bus, match.doubt = self._bus(station, currents)

@@ -21,7 +21,7 @@ class PhaseSet:
     doubt: str = ""
 
 
-def phase_sets(signals: Sequence[Signal]) -> tuple[list[PhaseSet], list[str]]:
+def phase_sets(signals: Sequence[Signal], has_sequences: bool = True) -> tuple[list[PhaseSet], list[str]]:
     """The sets, three-phase ones first, and the names of the channels that are in none."""
     names = [signal.name for signal in signals]
     left = [signal for signal in signals if signal.name and names.count(signal.name) == 1]
@@ -59,7 +59,7 @@ def phase_sets(signals: Sequence[Signal]) -> tuple[list[PhaseSet], list[str]]:
     for trio in zip(signals, signals[1:], signals[2:], strict=False):
         if all(signal in left for signal in trio) and tuple(signal.phase for signal in trio) in _ALPHABETS:
             keep(trio, None, trio[0].name.upper())
-    for signal in list(left):
+    for signal in list(left) * has_sequences:
         if match := _POSITIVE.search(name := signal.name.upper()):
             keep([signal], match["kind"], f"{name[: match.start()]} {name[match.end() :]}")
     used = {name for found in sets for name in found.channels}

@@ -81,6 +81,7 @@ class WaveRecorders(Kind):
     def __init__(self, setup: Setup, existing: Sequence[Device]) -> None:
         super().__init__(setup, existing)
         self._recorded = {device.bus for device in existing if device.waves_only}
+        self.topology = Topology(setup.grid.changed(transformers=()))  # they stop the waves
 
     def device_at(self, bus: str) -> dict[str, Any] | None:
         keys = {"name": self._new_name(f"TW{bus}"), "bus": bus, "voltage": ["VA", "VB", "VC"], "waves_only": True}
@@ -89,6 +90,12 @@ class WaveRecorders(Kind):
     def outlooks(self, buses: Collection[str], lines: Sequence[str]) -> dict[str, Outlook]:
         twins = twins_of(self.setup.grid, sorted(self._recorded | set(buses))) if lines else {}
         return {name: Outlook(twins[name].seen, twins[name].alone_share, twins[name].lines, (), 0) for name in lines}
+
+    def rules(self, buses: Collection[str]) -> Iterable[Need]:
+        """A fault is placed only between two recorders, and all that comes through one bus seems to start there."""
+        for piece in self.topology.pieces(self._recorded | set(buses)):
+            if piece.lines:
+                yield Need(frozenset(piece.buses), f"beyond bus {piece.joint}")
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,7 @@ class Planner:
     def __init__(self, kind: Kind, lines: Sequence[str], avoided: Collection[str] = ()) -> None:
         self._kind, self._lines, self._grid = kind, lines, kind.setup.grid
         self._is_tried = len(lines) == len(kind.topology.lines)
+        self._is_large = len(kind.topology.lines) > WHOLE_GRID_LINES
         at_lines = [bus for bus, lines in kind.topology.lines_at.items() if lines and bus not in avoided]
         self._free = {bus: index for index, bus in enumerate(bus for bus in at_lines if kind.device_at(bus))}
         self._tried: dict[frozenset[str], dict[str, Outlook]] = {}
@@ -116,7 +124,7 @@ class Planner:
         return self._proposal(self._fewest())
 
     def best(self, count: int) -> Proposal:
-        if not self._is_tried:
+        if self._is_large:
             return self._proposal(self._most_needs(frozenset(), list(self._kind.rules(())), count))
         chosen = self._fewest()
         if count < len(chosen):
@@ -144,7 +152,7 @@ class Planner:
             if is_settled := (rounds := rounds + 1) > _FREE_ROUNDS:
                 watched = self._in_doubt(chosen, watched)
             chosen = self._cover(chosen if is_settled else frozenset())
-        if len(self._lines) <= WHOLE_GRID_LINES:
+        if not self._is_large:
             chosen = self._pruned(chosen)
             while self._add_doubts(chosen, self._lines):
                 chosen = self._cover(chosen)
@@ -155,7 +163,8 @@ class Planner:
         count = len(self._doubts)
         for line in self._in_doubt(chosen, lines):
             own = set(self._grid.line[line].buses) & self._free.keys() - chosen
-            rivals = self._tried[chosen][line].confused_with
+            # A device at a rival's end may serve several lines, but finding out takes more rounds.
+            rivals = () if self._is_large else self._tried[chosen][line].confused_with
             theirs = {bus for rival in rivals for bus in self._grid.line[rival].buses} & self._free.keys() - chosen
             if own:
                 self._doubts.append((frozenset(own | theirs), line))

@@ -65,7 +65,7 @@ class LoadFinder:
     def _turned(self, phasors: Complexes) -> Complexes | None:
         """With the turn that an off-nominal frequency causes taken out, or None if more than that has changed."""
         allowed = _STEADY_SHARE * np.abs(self._reference) + self._floors
-        products = phasors * self._reference.conj() / allowed**2
+        products = phasors * self._reference.conj() * allowed**-2
         if not (shared := np.isfinite(products)).any():
             return np.full_like(phasors, np.nan)
         turned: Complexes = phasors * np.exp(-1j * np.angle(products[shared].sum()))

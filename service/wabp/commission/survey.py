@@ -14,7 +14,7 @@ from wabp.config.pmu import PmuInput, endpoint
 from wabp.errors import InputError
 from wabp.inputs.pmu_sockets import Link, UdpPort, describe
 from wabp.recordings.base import Recordings
-from wabp.recordings.comtrade_files import HEAD_BYTES, is_comtrade, read_records
+from wabp.recordings.comtrade import ComtradeRecordings
 from wabp.recordings.pmu import PmuRecordings
 from wabp.recordings.pmu_frames import FrameFile
 from wabp.recordings.recognise import open_recordings
@@ -36,7 +36,7 @@ class Signal:
 class Station:
     name: str
     signals: tuple[Signal, ...]
-    hertz: float | None = None
+    hertz: float | None = None  # known only for phasors; samples have no positive-sequence channels
     files: str | None = None  # where its name does not tell it from another
     clue: str = ""  # another name that may say where it is
 
@@ -50,22 +50,16 @@ def _of_configuration(config: c37118.Configuration) -> Iterator[Station]:
 
 def recorded_stations(paths: Sequence[Path]) -> list[Station]:
     stations: list[Station] = []
-    records: list[Path] = []
     for recordings in open_recordings(paths):
         if isinstance(recordings, PmuRecordings):
             items = (item for path in recordings.paths for _, item in islice(FrameFile(path).decoded(), _FIRST_ITEMS))
-            layouts = {item.config.idcode: item for item in items if isinstance(item, c37118.Layout)}
-            stations += [station for layout in layouts.values() for station in _of_configuration(layout.config)]
-        elif found := [path for path in recordings.paths if _is_record(path)]:
-            records += found
+            layouts = dict.fromkeys(item for item in items if isinstance(item, c37118.Layout))
+            stations += [station for layout in layouts for station in _of_configuration(layout.config)]
+        elif isinstance(recordings, ComtradeRecordings):
+            stations += _of_records(recordings)
         else:
             stations += _of_rows(recordings)
-    return list(dict.fromkeys([*stations, *_of_records(list(dict.fromkeys(records)))]))
-
-
-def _is_record(path: Path) -> bool:
-    with path.open("rb") as file:
-        return is_comtrade(file.read(HEAD_BYTES))
+    return list(dict.fromkeys(stations))
 
 
 def _of_rows(recordings: Recordings) -> list[Station]:
@@ -73,14 +67,14 @@ def _of_rows(recordings: Recordings) -> list[Station]:
     return [Station(one.device, tuple(map(Signal, one.channels))) for one in rows if "stNum" not in one.channels]
 
 
-def _of_records(paths: Sequence[Path]) -> Iterator[Station]:
-    headers = [(file.member or file.path.name, file.record.header) for path in paths for file in read_records(path)]
-    for name, header in headers:
+def _of_records(recordings: ComtradeRecordings) -> Iterator[Station]:
+    headers = [(file.path.stem, file.member or file.path.name, file.record.header) for file in recordings.files()]
+    for clue, name, header in headers:
         analog = [channel for channel in header.analog if channel.unit in ("V", "A")]
         signals = tuple(Signal(channel.name, channel.unit == "A", channel.phase.upper()) for channel in analog)
         stem = PurePosixPath(name).stem
-        station = Station(header.station or header.recorder, signals, clue=stem)
-        namesakes = [other for _, other in headers if other is not header and other.station == header.station]
+        station = Station(header.station or header.recorder, signals, clue=clue)
+        namesakes = [other for *_, other in headers if other is not header and other.station == header.station]
         is_ambiguous = any(
             other.analog != header.analog or abs((other.start_ns or 0) - (header.start_ns or 0)) < _SAME_EVENT_NS
             for other in namesakes

@@ -98,7 +98,7 @@ class Topology:
         for piece in self.pieces(devices):
             if len(piece.ties) == 1 and set(piece.lines) - set(piece.ties):
                 yield Need(frozenset(piece.buses), f"beyond the bridge {piece.ties[0]}")
-            elif len(piece.ties) > 1 and len(piece.lines) > 1:
+            elif 1 < len(piece.ties) < len(self.around[piece.joint]) and len(piece.lines) > 1:
                 yield Need(frozenset(piece.buses), f"inside the loop that hangs on bus {piece.joint}")
         for lines in self.parallels(metered):
             yield Need(frozenset(self.grid.line[lines[0]].buses), f"at an end of the parallel lines {', '.join(lines)}")

@@ -7,12 +7,13 @@ a few corrections make everything fit.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from wabp.arrays import Complexes
-from wabp.commission.causes import SIGNIFICANT, Cause, Fit
+from wabp.commission.causes import REVERSED, SIGNIFICANT, Cause, Fit
 from wabp.commission.channels import SECONDARY_AMPS, Channel, inspect
 from wabp.commission.estimate import GridEquations
 from wabp.commission.findings import Finding
@@ -21,6 +22,7 @@ from wabp.grid.model import Grid
 from wabp.measure.metering import Metering
 
 MOST_CAUSES = 30
+_RATIO_SHARE = 0.1
 _AS_GOOD = 3.0  # a cause that scores within this of the best is named beside it
 _BY_DISPATCH = "if load and generation are as in the grid file"
 
@@ -34,9 +36,10 @@ class _Round:
     findings: list[Finding] = field(default_factory=list)
     # By a corrected channel's row: whether it is certain, what it rests on, and the other causes that fit.
     doubts: dict[int, tuple[bool, str, tuple[str, ...]]] = field(default_factory=dict)
+    cost: int = 0  # one for each exact cause, and two for each other
 
     def copy(self) -> "_Round":
-        return _Round(list(self.channels), set(self.freed), list(self.findings), dict(self.doubts))
+        return _Round(list(self.channels), set(self.freed), list(self.findings), dict(self.doubts), self.cost)
 
     def correct(self, causes: list[Cause], as_dispatched: bool) -> None:
         best = causes[0]
@@ -48,6 +51,7 @@ class _Round:
         is_sure = is_plain and all(rival[0].severity == "error" for rival in rivals)
         doubt = is_sure, _BY_DISPATCH * as_dispatched, alternatives
         self.freed |= set(best.freed)
+        self.cost += 1 if best.is_exact else 2
         for channel in best.channels:
             self.channels[channel.row] = channel
             if not best.finding:
@@ -75,20 +79,32 @@ def check_wiring(metering: Metering, phasors: Complexes) -> list[Finding]:
     opened, unknown = _switching(metering.setup.grid, state)
     grid = GridEquations(metering.setup, opened)
     state.freed = {equation for name in unknown for equation in (grid.series(name), grid.shunt(name))}
-    fit = _by_the_laws(grid, state)
-    fits = [fit]
-    if grid.has_dispatch and not all(fit.confirms(channel) for channel in channels if channel.branch):
-        state = _by_the_dispatch(grid, state, fits)
+    uncorrected = state.copy()
+    fits = [_by_the_laws(grid, state)]
+    if grid.has_dispatch and not all(fits[0].confirms(one, _RATIO_SHARE) for one in state.channels if one.branch):
+        # Where the laws left room for several causes, the dispatch may show that theirs was not the simplest.
+        outcomes = filter(
+            None, (_by_the_dispatch(grid, start) for start in [state, uncorrected][: 1 + bool(state.cost)])
+        )
+        if best := min(outcomes, key=lambda outcome: outcome[0].cost, default=None):
+            state, fits = best[0], [*fits, best[1]]
     state.findings += _faint_currents(state, fits[-1])
-    unconfirmed = [
-        metering.label(channel.row)
-        for channel in state.channels
-        if channel.value and channel.row not in state.doubts and not any(fit.confirms(channel) for fit in fits)
-    ]
-    if unconfirmed:
-        message = f"nothing else confirms the polarity, phase names and ratio of {some_names(unconfirmed)}"
-        state.findings.append(Finding("note", "unconfirmed", message, "check them on site, or again under more load"))
-    return state.all_findings()
+    return [*state.all_findings(), *_unconfirmed(state, fits)]
+
+
+def _unconfirmed(state: _Round, fits: list[Fit]) -> Iterator[Finding]:
+    """Finding nothing means little for a channel that nothing else can be held against."""
+    left = [channel for channel in state.channels if channel.value and channel.row not in state.doubts]
+    for share, what in (
+        (REVERSED, "the polarity and phases"),
+        (_RATIO_SHARE, f"to within {_RATIO_SHARE:.0%} the ratio"),
+    ):
+        if weak := {one.row: one for one in left if not any(fit.confirms(one, share) for fit in fits)}:
+            message = (
+                f"nothing else confirms {what} of {some_names(one.metering.label(row) for row, one in weak.items())}"
+            )
+            yield Finding("note", "unconfirmed", message, "check that on site, or again under more load")
+            left = [channel for channel in left if channel.row not in weak]
 
 
 def _switching(grid: Grid, state: _Round) -> tuple[set[str], set[str]]:
@@ -103,7 +119,8 @@ def _switching(grid: Grid, state: _Round) -> tuple[set[str], set[str]]:
         if is_live != grid.branch[name].in_service:
             what = "flows, but the grid file has the branch out of service" if is_live else "reads nothing"
             change = "set its in_service to true" if is_live else "check the CTs, unless the branch is switched out"
-            state.findings.append(channels[0].finding("switching", what, change, "warning"))
+            is_odd = is_live or name in grid.line  # a transformer may well be idle
+            state.findings.append(channels[0].finding("switching", what, change, "warning" if is_odd else "note"))
         if not is_live:
             unknown.add(name)
             for channel in channels:
@@ -130,19 +147,16 @@ def _by_the_laws(grid: GridEquations, state: _Round) -> Fit:
     return fit
 
 
-def _by_the_dispatch(grid: GridEquations, settled: _Round, fits: list[Fit]) -> _Round:
-    """Adds its fit to fits if it counts."""
-    state = settled.copy()
+def _by_the_dispatch(grid: GridEquations, start: _Round) -> tuple[_Round, Fit] | None:
+    """None if the load is not as in the file."""
+    state = start.copy()
     currents = sum(1 for channel in state.channels if channel.branch and channel.value)
     for corrected in range(min(currents // 4, 3) + 1):
         fit = Fit(grid, state.channels, state.freed, True)
         if not (causes := fit.causes()):
-            if corrected and fit.estimate.misfits.max() > SIGNIFICANT / 2:
-                break
-            fits.append(fit)
-            return state
+            return None if corrected and fit.estimate.misfits.max() > SIGNIFICANT / 2 else (state, fit)
         state.correct(causes, True)
-    return settled
+    return None
 
 
 def _faint_currents(state: _Round, fit: Fit) -> list[Finding]:
