@@ -34,10 +34,12 @@ def test_trip_on_doubt_opens_all_that_is_listed():
     assert not Played(setup, fault_case(setup, BEHIND_26)).trips
 
 
-def test_one_end_opening_parts_the_twins():
+def test_one_end_opening_narrows_the_doubt():
     played = Played(six_stations(), fault_case(six_stations(), BEHIND_26, "breaker-failure", "28"))
-    assert played.of("location")[0].line is None
-    played.assert_protected()
+    first, last = (played.of("location")[index].candidates[0] for index in (0, -1))
+    assert first.probability < 0.7
+    assert (last.line, last.probability > 0.95) == ("26-28", True)
+    played.assert_safe()
 
 
 def test_a_line_seen_from_one_end_gets_a_distance():
@@ -82,14 +84,14 @@ def test_what_is_beyond_the_reach_is_no_fault():
 
 
 def test_a_stated_uncertainty_widens_the_interval():
-    def width(setup):
-        low, high = Played(setup, fault_case(setup, Fault(0.3, "3-4", "BC", 0.3)), seed=None).location.interval
+    def width(setup, line="3-4"):
+        low, high = Played(setup, fault_case(setup, Fault(0.3, line, "BC", 0.85)), seed=None).location.interval
         return high - low
 
     worse = with_devices(full_metering(), lambda device: {"uncertainty_percent": 5})
-    lines = [line.model_copy(update={"uncertainty_percent": 10}) if line.id == "3-4" else line for line in GRID.lines]
+    lines = [line.model_copy(update={"uncertainty_percent": 10}) if line.id == "16-19" else line for line in GRID.lines]
     assert width(worse) > 2 * width(full_metering())
-    assert width(pmu_setup(GRID.changed(lines=lines), SIX_STATIONS)) > 1.5 * width(six_stations())
+    assert width(pmu_setup(GRID.changed(lines=lines), SIX_STATIONS), "16-19") > 2 * width(six_stations(), "16-19")
 
 
 def test_breakers_that_are_open_unknown_to_the_engine_cause_no_wrong_answer():

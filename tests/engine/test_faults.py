@@ -121,12 +121,13 @@ def test_a_line_metered_at_both_ends_needs_nothing_around_it():
     assert {event.type for event in events(Fault(0.3, "4-5", "CG", 0.05))} == {"pickup"}
 
 
-def test_positive_sequence_devices_locate_with_no_type():
+@pytest.mark.parametrize("kind", ["BG", "CA", "ABG", "ABC"])
+def test_positive_sequence_devices_locate_with_no_type(kind):
     setup = with_devices(
         full_metering(),
         lambda device: {"voltage": ["V1"], "currents": {name: [f"I1 {name}"] for name in device.currents}},
     )
-    played = Played(setup, fault_case(setup, Fault(0.3, "3-4", "BG", 0.4, 2), "relay-failure"))
+    played = Played(setup, fault_case(setup, Fault(0.3, "3-4", kind, 0.4, 2), "relay-failure"))
     played.assert_protected()
     assert played.location.fault_type is None
     assert played.verdict.error_percent < 2

@@ -102,8 +102,8 @@ def test_the_held_value_turns_with_the_frequency(seed, off_nominal_hz):
 @given(seeds)
 def test_a_few_gross_errors_are_found_among_many_readings(seed):
     rng = np.random.default_rng(seed)
-    fault, errors = 1000 * rng.normal(size=(60, 3)), 30 * rng.normal(size=(60, 20))
-    planted = np.zeros(20)
+    fault, errors = 1000 * rng.normal(size=(60, 3)), 30 * rng.normal(size=(60, 30))
+    planted = np.zeros(30)
     planted[rng.choice(10, 3, replace=False)] = rng.uniform(0.5, 2, 3)
     finding = find_gross_errors(
         fault @ rng.normal(size=3) + errors @ planted + 0.3 * rng.normal(size=60), fault, errors

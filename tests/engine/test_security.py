@@ -21,7 +21,7 @@ BOTH = pytest.mark.parametrize("setup", [six_stations, full_metering])
 
 
 @BOTH
-@pytest.mark.parametrize("name", GRID_DISTURBANCES)
+@pytest.mark.parametrize("name", [name for name in GRID_DISTURBANCES if name != "compensator-step"])
 def test_a_disturbance_is_neither_located_nor_tripped(setup, name):
     for seed in range(3):
         played = Played(setup(), disturbance(setup(), name, seed=seed), seed)

@@ -123,10 +123,10 @@ def test_the_grid_file_can_put_a_line_out():
 def test_a_model_that_no_longer_fits_raises_an_alarm():
     sound = Played(six_stations(), Scenario((), 7))
     assert not sound.events
-    played = Played(six_stations(), Scenario(tuple(switch_branch(GRID, "21-22", ALWAYS)), 7))
+    played = Played(six_stations(), Scenario(tuple(switch_branch(GRID, "2-3", ALWAYS)), 7))
     (alarm, *_) = played.of("alarm")
     assert alarm.reason == "model_mismatch"
-    assert "21-22" in alarm.message
+    assert "2-3" in alarm.message
 
 
 def test_vts_on_the_line_side_of_the_breakers():

@@ -9,12 +9,13 @@ from wabp.arrays import Complexes, Floats, Indices, Mask, present
 
 _OTHERS_SHARE = 0.03  # of the lone change
 _TURNED_WITHIN = 0.1
+_DEAD_SHARE = 0.1  # of the pickup
 
 
 @dataclass(frozen=True)
 class Failure:
     reason: Literal["vt_failure", "bad_clock", "ct_failure", "implausible_data"]
-    devices: tuple[int, ...]
+    points: Mask  # those to leave out
 
 
 def lone_failure(
@@ -29,18 +30,28 @@ def lone_failure(
         if not (quiet | own).all():
             continue
         own = own & usable
-        devices = tuple(np.unique(device_of[~quiet]).tolist())
+        devices = np.unique(device_of[~quiet])
+        whole = np.isin(device_of, devices)
         witnessed = (usable & ~own).any()
         if not is_current[~quiet].any() and (witnessed or is_current[own].any()):
-            return Failure("vt_failure", devices)
+            return Failure("vt_failure", ~quiet)
         old, new = before[own] / pickups[own, None], (before + change)[own] / pickups[own, None]
         turn = np.exp(1j * np.angle(np.vdot(old, new)))
         if witnessed and np.linalg.norm(new - old * turn) < _TURNED_WITHIN * np.linalg.norm(new - old):
-            return Failure("bad_clock", devices)
+            return Failure("bad_clock", whole)
         # A strong source holds its voltage, so only the absence of any echo condemns a current.
         if witnessed and levels[~own].max() < 0.3 and len(devices) == 1:
             if (~quiet).sum() == 1 and levels[own & ~is_current].max(initial=0) < 0.3:
-                return Failure("ct_failure", devices)
+                return Failure("ct_failure", ~quiet)
             if levels[own & ~is_current].max(initial=0) > 5:
-                return Failure("implausible_data", devices)
+                return Failure("implausible_data", whole)
     return None
+
+
+def dead_bay_voltages(least: Floats, pickups: Floats, is_current: Mask, device_of: Indices) -> Mask:
+    """The voltages of devices whose every current has a dead phase. `least` is each point's smallest magnitude.
+
+    A bay's VT is often on the line's side of the breaker, and shows no bus voltage while that is open.
+    """
+    dead = is_current & (least < _DEAD_SHARE * pickups)
+    return ~is_current & np.isin(device_of, np.setdiff1d(device_of[dead], device_of[is_current & ~dead]))

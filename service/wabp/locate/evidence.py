@@ -22,8 +22,11 @@ _FLOOR_PU = 1e-5
 class Readings:
     """Some of a view's points as one real vector of sequence components, with the covariance of its errors."""
 
-    def __init__(self, view: View, chosen: Mask, phases: Complexes, variance: Floats) -> None:
-        """`variance` is [point, phase]: errors that are independent between channels, beyond those of their gains."""
+    def __init__(self, view: View, chosen: Mask, phases: Complexes, variance: Floats, balanced: bool = False) -> None:
+        """`variance` is [point, phase]: errors that are independent between channels, beyond those of their gains.
+
+        With `balanced`, the positive sequence alone is used.
+        """
         self.view = view
         self.points = np.flatnonzero(chosen)
         self.is_current = view.is_current[self.points]
@@ -31,7 +34,7 @@ class Readings:
         self.sequences: Complexes = to_sequences(self.phases).T
         self.standing = self.sequences  # what the channels read before the disturbance
         positive_only = view.positive_only[self.points]
-        self.used: Mask = ~positive_only | (np.arange(3) == 1)[:, None]  # [sequence, point]
+        self.used: Mask = ~(positive_only | balanced) | (np.arange(3) == 1)[:, None]  # [sequence, point]
         self.vector = self.stack(self.sequences)
 
         squares = np.abs(self.phases) ** 2

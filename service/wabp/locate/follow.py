@@ -15,7 +15,7 @@ from wabp.locate.terminals import CLOSED, OPEN, Breakers, Equations
 from wabp.locate.verdict import Suspect, Weights
 
 _FEEDING_SHARE = 0.02  # of the fault's current; an end that gives less does not feed it
-_UNSEEN_SHARE = 0.25  # a fault current that is less certain than this share of the first one may be missed
+_UNSEEN_SHARE = 0.15  # a fault current that is less certain than this share of the first one may be missed
 _CHANGED_TYPE_PRIOR = 0.01
 _ONE_POLE_PRIOR = 0.1
 

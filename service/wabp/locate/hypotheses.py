@@ -42,6 +42,7 @@ class Fit:
     scanner: Scanner
     prior: float
     reach_pu: float
+    sees_unbalance: bool
 
     @property
     def path(self) -> Path:
@@ -62,11 +63,15 @@ class Fit:
     @cached_property
     def in_reach(self) -> Mask:
         """Where it is a fault, and not load or a current that the measurements cannot show."""
-        size = np.linalg.norm(self.scan.current, axis=-1)
+        size, impedance = np.linalg.norm(self.scan.current, axis=-1), self.impedances_pu[1]
+        if self.kind.basis.shape[1] > 1 and not self.sees_unbalance:
+            impedance = np.abs(self.scan.voltage[:, 1] / (self.scan.current[:, 1] + 1e-15))
         # A dead line has no voltage either, and the charging current that it has lost must not pass for a fault's.
         charging = abs(self.path.port[1].sum()) if isinstance(self.path, LinePath) else 0.0
-        shown = (size > 2 * self.scan.current_sigma) & (size > max(_LEAST_CURRENT / self.reach_pu, 1.2 * charging))
-        return np.asarray(shown & (self.impedances_pu[1] <= self.reach_pu), bool)
+        shown = (np.abs(self.scan.current[:, 1]) > 2 * self.scan.current_sigma) & (
+            size > max(_LEAST_CURRENT / self.reach_pu, 1.2 * charging)
+        )
+        return np.asarray(shown & (impedance <= self.reach_pu), bool)
 
     @cached_property
     def widths(self) -> Floats:
@@ -162,7 +167,13 @@ class Examiner:
 
     def fit(self, element: Element, scanner: Scanner, kind: Kind, scan: Scan, prior: float) -> Fit:
         return Fit(
-            element, kind, scan, scanner, prior * PRIORS[element.kind] * kind.prior, self._reach_pu(element, kind)
+            element,
+            kind,
+            scan,
+            scanner,
+            prior * PRIORS[element.kind] * kind.prior,
+            self._reach_pu(element, kind),
+            bool(self.case.data.used[2].any()),
         )
 
     def switchings(

@@ -28,7 +28,7 @@ class Scan:
     cost: Floats  # minus the log of the evidence
     chi2: Floats
     current: Complexes  # [distance, sequence]
-    current_sigma: Floats
+    current_sigma: Floats  # of its positive sequence
     voltage: Complexes
     unknowns: Floats
 
@@ -124,7 +124,8 @@ class Scanner:
             misfit = power.imag**2 / variance[1] + np.minimum(power.real, 0) ** 2 / variance[0]
             chi2 = chi2 + misfit
             cost += (misfit + np.log(np.minimum(3 * variance[1] / squared, 1))) / 2
-        sigma = np.sqrt(spread.trace(axis1=1, axis2=2))
+        positive = kind.real_basis[[1, 4]]
+        sigma = np.sqrt((positive @ spread * positive).sum((1, 2)))
         chi2 = equations.terminals.estimates.chi2_with(chi2)
         return Scan(distances, cost + equations.cost, chi2, current, sigma, voltage, unknowns)
 

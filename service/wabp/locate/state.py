@@ -7,7 +7,7 @@ import numpy as np
 
 from wabp.arrays import Complexes, Floats, Mask
 from wabp.grid.model import Line
-from wabp.grid.sequence import to_phases, to_sequences
+from wabp.grid.sequence import to_sequences
 from wabp.locate.evidence import Gaussian, Posterior, Readings, Unknowns
 from wabp.locate.paths import compensator_shape
 from wabp.locate.view import Element, View
@@ -51,33 +51,34 @@ class Allowance:
                     free[element] = np.concatenate(shapes, -1)
         return free
 
-    def open_buses(self, data: Readings, unknowns: Unknowns, volts_pu: float) -> None:
+    def open_buses(
+        self, data: Readings, unknowns: Unknowns, volts_pu: float, by_sequence: Floats | float = 1.0
+    ) -> None:
         """Lets any current enter where the model ends."""
         network = data.view.network
         buses = np.flatnonzero(network.open_buses | self.bare | np.isin(network.buses, self.unsure_buses))
         if len(buses):
             amperes_pu = np.abs(data.phases[data.is_current]).max(initial=0)
             sigma = 3 * np.maximum(volts_pu / np.abs(network.impedance[:, buses, buses]), amperes_pu)
-            unknowns.add_at_buses(data, buses, sigma)
+            unknowns.add_at_buses(data, buses, sigma * by_sequence)
 
 
 class State:
     """A weighted estimate in which the sources' voltages are unknown, and the loads are as good as stated."""
 
     def __init__(self, view: View, chosen: Mask, phases: Complexes, noise: Floats, allowance: Allowance) -> None:
-        # Standing unbalance is not in the model, so it counts as error.
+        # Standing unbalance is not in the model, so it is read only where an open pole must explain it.
         unbalanced = to_sequences(phases) * [1, 0, 1]
-        variance = noise[:, None] + (
-            0 if any(allowance.unsure_lines.values()) else np.abs(to_phases(unbalanced)) ** 2 / 2
-        )
-        data = Readings(view, chosen, phases, variance + np.zeros((1, 3)))
+        balanced = not any(allowance.unsure_lines.values())
+        data = Readings(view, chosen, phases, np.repeat(noise[:, None], 3, 1), balanced)
         allowance.widen(data)
         network, tolerances = view.network, view.tolerances
+        unbalance = np.abs(unbalanced[chosen & ~view.is_current]).max(initial=0) / 3
+        by_sequence = np.array([[unbalance], [1], [unbalance]]) if balanced else np.ones((3, 1))
         unknowns = Unknowns()
         flat = np.exp(1j * np.array([network.whole.shift_rad[bus] for bus in network.buses]))
         self.voltages: Complexes = np.array([0, 1, 0])[:, None] * flat
         if len(buses := tolerances.source_buses):
-            unbalance = np.abs(unbalanced[chosen & ~view.is_current]).max(initial=0) / 3
             spread = np.array([[unbalance], [_EMF_SPREAD_PU], [unbalance]])
             unknowns.add_at_buses(data, buses, spread * tolerances.source_admittance)
             driven = (
@@ -85,9 +86,12 @@ class State:
             )
             together = 3 * driven * np.array([1, 1j])
             unknowns.add(view.meters[:, data.points] @ together, together)
-        allowance.open_buses(data, unknowns, 1.0)
+        allowance.open_buses(data, unknowns, 1.0, by_sequence / np.array([[3], [1], [3]]))
         flow_pu = float(np.abs(data.phases[data.is_current]).max(initial=1))
-        free = allowance.loose_currents(view, flow_pu, 1.0)
+        free = {
+            element: shape * by_sequence[..., None]
+            for element, shape in allowance.loose_currents(view, flow_pu, 1.0).items()
+        }
         for name in allowance.wrong_lines:
             free.setdefault(Element("line", name), _SERIES * np.array([0, 0.1 * flow_pu, 0])[:, None, None])
         self._wrong = {Element("line", name) for name in allowance.wrong_lines if name not in allowance.unsure_lines}
@@ -96,7 +100,7 @@ class State:
             self.voltages = self._posterior.voltages()
         self._view, self._data = view, data
         self.chi2 = self._posterior.chi2
-        self.misfit = self.chi2 / max(2 * len(data.points), 1)
+        self.misfit = self.chi2 / max(len(data.vector), 1)
 
     def lines_that_may_be_out(self) -> list[str]:
         """The lines whose being open would alone explain a bad fit."""
@@ -108,7 +112,7 @@ class State:
         matched = posterior.white @ pairs
         normal = pairs.swapaxes(1, 2) @ pairs + np.eye(2) / _LARGEST_BREAK_PU**2
         left = self.chi2 - (np.linalg.solve(normal, matched[..., None])[..., 0] * matched).sum(-1)
-        explains = (left < left.min(initial=np.inf) + 12) & (left < 3 * len(data.points))
+        explains = (left < left.min(initial=np.inf) + 12) & (left < 1.5 * len(data.vector))
         return [view.network.branches[lines[index]].id for index in np.flatnonzero(explains)]
 
     def terminals(self, element: Element) -> Gaussian:

@@ -121,11 +121,6 @@ def weigh(case: Case, found: Sequence[Fit | Benign]) -> Verdict:
     fault_type = max(by_type, key=by_type.__getitem__, default=None)
     if fault_type and (by_type[fault_type] < _TYPE_KNOWN * total or not case.data.used[2].any()):
         fault_type = None
-    if not case.data.used[2].any():
-        # With no sight of the unbalance, heavy load passes for a fault to earth. The phase reach must hold too.
-        fault *= not any(
-            fit.kind.name == "ABC" and not fit.in_reach[fit.best] for fit in _likeliest(by_element, suspects)
-        )
     harmless = sum(weights.of_benign) + 1e-300
     likeliest = int(np.argmax(weights.of_benign)) if weights.benign else None
     return Verdict(
@@ -137,10 +132,6 @@ def weigh(case: Case, found: Sequence[Fit | Benign]) -> Verdict:
         0.0 if likeliest is None else weights.of_benign[likeliest] / (harmless + beyond),
         weights.chi2,
     )
-
-
-def _likeliest(by_element: dict[Element, list[tuple[Fit, Floats]]], suspects: list[Suspect]) -> list[Fit]:
-    return [fit for suspect in suspects[:1] for fit, _ in by_element[suspect.element] if fit.kind.basis.shape[1] == 1]
 
 
 def _suspect(element: Element, fits: list[tuple[Fit, Floats]], total: float, rows: int) -> Suspect:

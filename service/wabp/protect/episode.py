@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wabp.arrays import Floats
-from wabp.detect.lone import lone_failure
+from wabp.detect.lone import dead_bay_voltages, lone_failure
 from wabp.detect.reference import Frame, Reference
 from wabp.detect.trace import Step, Trace
 from wabp.events import derived_id
 from wabp.locate.view import View
 from wabp.measure.observation import Observation
 from wabp.protect.context import Context
+from wabp.protect.health import OPEN_BAY
 from wabp.protect.inquiry import Inquiry
 from wabp.protect.sequel import Sequel
 from wabp.timestamps import MILLISECOND_NS, SECOND_NS
@@ -51,6 +52,7 @@ class Episode:
         timers_ns = round((protection.trip_delay_ms + protection.breaker_failure_ms) * MILLISECOND_NS)
         self._deadline_ns = self._start_ns + timers_ns + _MAX_FAULT_NS
         self._inception_ns: int | None = None
+        self._calm_ns = self._start_ns
         self._frames_judged = 0
         self._in_first_state = True
         self.outcome: Literal["settled", "swing"] | None = None
@@ -68,6 +70,10 @@ class Episode:
         if self._in_first_state and not self._frames_judged and trace.is_swing(self._start_ns):
             self.outcome = "swing"
             return
+        if step.calm:
+            self._calm_ns = step.time_ns
+        elif step.time_ns - self._calm_ns > 2.5 * trace.window_ns:
+            self._mute_dead_lines(step)
         if step.calm or step.time_ns - self._start_ns >= trace.window_ns:
             self._inquiry.pickups.publish(step)
         if self._in_first_state:
@@ -94,6 +100,12 @@ class Episode:
         if self._in_first_state and not self._frames_judged and step.time_ns - self._start_ns >= trace.window_ns:
             self._judge_brief(step, max(trace.steps, key=lambda each: each.size))
         self._settle(step)
+
+    def _mute_dead_lines(self, step: Step) -> None:
+        """A dead line rings at its own frequency, and with its voltage in them the frames would never be steady."""
+        view, least = self.view, np.abs(self._trace.reference.phasors + step.change).min(-1)
+        ringing = dead_bay_voltages(least, self._inquiry.thresholds, view.is_current, view.device_of)
+        self._inquiry.context.health.quarantine(step.time_ns, view.rows[ringing], OPEN_BAY)
 
     def _observe_first_state(self, step: Step) -> None:
         trace = self._trace
@@ -128,8 +140,7 @@ class Episode:
             seen.before, seen.change, inquiry.thresholds, view.is_current, view.device_of, view.bus_of
         )
         if failure and not sequel.faults:
-            for device in failure.devices:
-                inquiry.context.health.quarantine(step.time_ns, device, failure.reason)
+            inquiry.context.health.quarantine(step.time_ns, view.rows[failure.points], failure.reason)
             self._settle(step)
             return
         verdict = inquiry.verdict(seen)

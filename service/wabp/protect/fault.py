@@ -15,7 +15,7 @@ from wabp.timestamps import MILLISECOND_NS, SECOND_NS
 
 SURE = 0.999  # the probability that a trip needs
 _STILL_NAMED = 0.99  # a named line stays named above this, so that noise cannot make it flicker
-_LATER_FRAME_WEIGHT = 0.5  # a later frame shares the errors of the first, so it is not fresh evidence in full
+_LATER_FRAME_WEIGHT = 0.7  # a later frame shares the errors of the first, so it is not fresh evidence in full
 _ENDED = 0.9
 _UNSEEN_ALARM_NS = 60 * SECOND_NS
 _MAX_LOST_NS = 60 * MILLISECOND_NS

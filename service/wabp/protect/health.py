@@ -11,6 +11,7 @@ from wabp.protect.alarms import Alarms
 from wabp.timestamps import MILLISECOND_NS
 
 HOLD_NS = 120 * MILLISECOND_NS  # a device that is silent for longer is down
+OPEN_BAY = "open_bay"  # a reason to leave out a voltage, with nothing wrong
 _SILENT_FRAMES = 3
 _FROZEN_FRAMES = 4
 _STILL = 1e-5  # a smaller relative change is rounding
@@ -30,7 +31,6 @@ _MESSAGES = {
 class Quarantine:
     reason: str
     rows: Indices  # the points that are left out
-    since_ns: int
 
 
 class Health:
@@ -53,7 +53,9 @@ class Health:
     @property
     def reasons(self) -> dict[int, str]:
         """For each device that is wholly or partly out of use."""
-        return {device: held.reason for device, held in self.quarantined.items()} | self._down
+        return {
+            device: held.reason for device, held in self.quarantined.items() if held.reason != OPEN_BAY
+        } | self._down
 
     @property
     def lost_points(self) -> Mask:
@@ -88,15 +90,20 @@ class Health:
             self._report(snapshot)
         return np.asarray(~good[self._metering.device_of] | self._held_out, bool)
 
-    def quarantine(self, time_ns: int, device: int, reason: str) -> None:
-        rows = np.array(self._metering.points_of[device], np.intp)
-        if reason == "vt_failure":
-            rows = rows[~self._metering.is_current[rows]]
-        self.release(time_ns, device)
-        self.quarantined[device] = Quarantine(reason, rows, time_ns)
-        self._held_out = self._held_out.copy()
-        self._held_out[rows] = True
-        self._begin(time_ns, device, reason)
+    def quarantine(self, time_ns: int, rows: Indices, reason: str) -> None:
+        for device in np.unique(self._metering.device_of[rows]).tolist():
+            own = rows[self._metering.device_of[rows] == device]
+            if earlier := self.quarantined.get(device):
+                own = np.union1d(own, earlier.rows)
+                if reason == OPEN_BAY:
+                    reason = earlier.reason
+                elif reason != earlier.reason:
+                    self.release(time_ns, device)
+            self.quarantined[device] = Quarantine(reason, own)
+            self._held_out = self._held_out.copy()
+            self._held_out[own] = True
+            if reason != OPEN_BAY:
+                self._begin(time_ns, device, reason)
 
     def release(self, time_ns: int, device: int) -> None:
         if held := self.quarantined.pop(device, None):

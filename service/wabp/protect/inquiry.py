@@ -7,6 +7,7 @@ import numpy as np
 
 from wabp.arrays import Complexes, Floats
 from wabp.detect.elements import looks_like_fault
+from wabp.detect.lone import dead_bay_voltages
 from wabp.locate.case import lost_flow
 from wabp.locate.choose import first_case, judge
 from wabp.locate.verdict import MAX_MISFIT, Verdict
@@ -15,10 +16,11 @@ from wabp.measure.observation import Observation
 from wabp.protect.context import Context
 from wabp.protect.fault import Fault
 from wabp.protect.pickups import Pickups
+from wabp.timestamps import SECOND_NS
 
 _FAULT_PROBABILITY = 0.9  # a less likely fault gets no location
 _HARMLESS_PROBABILITY = 0.1
-_DEAD_BAY_SHARE = 0.1  # of the pickup
+_UNEXPLAINED_ALARM_NS = 10 * SECOND_NS
 
 
 class Inquiry:
@@ -51,15 +53,9 @@ class Inquiry:
         return judge(case, tolerant=False) if case else None
 
     def without_dead_bays(self, seen: Observation) -> Observation | None:
-        """A bay's VT is often on the line's side of the breaker, and shows no bus voltage while that is open.
-
-        None if no device has only dead currents.
-        """
-        view = self.view
+        """None if there is none."""
         least = np.minimum(np.abs(seen.before), np.abs(seen.before + seen.change)).min(-1)
-        dead = view.is_current & (least < _DEAD_BAY_SHARE * self.thresholds)
-        bays = np.setdiff1d(view.device_of[dead], view.device_of[view.is_current & ~dead])
-        doubted = ~view.is_current & np.isin(view.device_of, bays)
+        doubted = dead_bay_voltages(least, self.thresholds, self.view.is_current, self.view.device_of)
         return replace(seen, change=np.where(doubted[:, None], np.nan, seen.change)) if doubted.any() else None
 
     def is_fault(self, verdict: Verdict | None, max_misfit: float) -> bool:
@@ -89,7 +85,7 @@ class Inquiry:
 
     def raise_unexplained(self, time_ns: int) -> None:
         message = "A disturbance fits no single fault or switching in the grid model."
-        self.context.alarms.begin(time_ns, "unexplained", message, fault_id=self.id)
+        self.context.alarms.begin(time_ns, "unexplained", message, fault_id=self.id, lasting_ns=_UNEXPLAINED_ALARM_NS)
 
     def _changed(self, verdict: Verdict) -> np.ndarray:
         data = verdict.case.data

@@ -37,8 +37,9 @@ class Watch:
         context, time_ns = self._context, frame.time_ns
         context.alarms.expire(time_ns)
         self._find_dead_phases(frame)
-        if held := sorted(context.health.quarantined):
-            self._retry(time_ns, held[time_ns // _EVERY_NS % len(held)], frame, raw)
+        held = sorted(context.health.quarantined)
+        for turn in range(min(len(held), 2)):
+            self._retry(time_ns, held[(2 * (time_ns // _EVERY_NS) + turn) % len(held)], frame, raw)
         if lines := context.topology.unconfirmed:
             self._settle_line(lines[time_ns // _EVERY_NS % len(lines)], frame.phasors)
         self._unchecked = self._unchecked or dict.fromkeys(self._buses)
@@ -86,7 +87,7 @@ class Watch:
             point = metering.points[row]
             currents = sizes[[other for other in metering.points_at[point.bus] if metering.is_current[other]]]
             if ((currents.min(-1) > 0.1) & (currents.min(-1) > 0.7 * currents.max(-1))).any():
-                self._context.health.quarantine(frame.time_ns, point.device, "vt_failure")
+                self._context.health.quarantine(frame.time_ns, np.array([row]), "vt_failure")
 
     def _retry(self, time_ns: int, device: int, frame: Frame, raw: Complexes) -> None:
         context = self._context
