@@ -2,13 +2,13 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from wabp.arrays import Floats, Mask
+from wabp.arrays import Complexes, Floats, Mask
 from wabp.grid.model import Source
 from wabp.grid.network import base_ohm
 from wabp.locate.algebra import unstacked
@@ -27,6 +27,7 @@ WRONG_CONSTANTS = np.array([0.12, 0.2, 0.1, 0.0, 0.0])  # the rms error of a lin
 WRONG_CONSTANTS_PRIOR = 0.3
 _COUPLED_CONSTANTS = np.array([0.0, 0.0, 0.0, 0.4, 1.5])  # what a parallel line does to the zero sequence
 _LEAST_CURRENT = 0.05  # of the current that the nominal voltage drives through the reach
+_FAR_OUT = 0.15
 _OPEN_END_PRIOR = 0.003  # that an end is open, when nothing has said so
 _OPEN_POLES = [Breakers((0, 1), (pole,)) for pole in ALL_POLES]
 ONE_END_OPEN = [Breakers((end,), ALL_POLES) for end in (0, 1)]
@@ -55,6 +56,12 @@ class Fit:
     @cached_property
     def best(self) -> int:
         return int(self.scan.cost.argmin())
+
+    @property
+    def drawn(self) -> Complexes:
+        """[sequence, end]: what the fault draws at its likeliest distance."""
+        shares = self.path.shares(self.scan.distances[self.best : self.best + 1])[0]
+        return np.asarray(shares * self.scan.current[self.best, :, None], np.complex128)
 
     @cached_property
     def impedances_pu(self) -> tuple[Floats, Floats]:
@@ -105,7 +112,17 @@ class Examiner:
         self._whole = case.view.network.whole
         self._config = case.view.metering.setup.config
 
-    def examine(self, lead: Lead) -> Iterator[Fit | Benign]:
+    def examine(self, lead: Lead) -> list[Fit | Benign]:
+        """The tolerances act on the voltages that the lead supposes. If it was far out, they are taken again."""
+        found = list(self._examine(lead))
+        fits = [each for each in found if isinstance(each, Fit) and each.element.kind == "line"]
+        if fits and (best := min(fits, key=lambda fit: fit.scan.cost[fit.best])).breakers == CLOSED:
+            distance = best.scan.distances[best.best]
+            if abs(distance - lead.distance) > _FAR_OUT and best.scan.chi2[best.best] < 3 * len(self.case.data.vector):
+                return list(self._examine(replace(lead, drawn=best.drawn)))
+        return found
+
+    def _examine(self, lead: Lead) -> Iterator[Fit | Benign]:
         element = lead.element
         estimates = self.case.estimates(element, lead.drawn)
         known = self._known_states(element)

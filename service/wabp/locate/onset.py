@@ -19,7 +19,7 @@ def frames_with_current(verdict: Verdict, others: Mapping[Element, Complexes], c
     case, fit = verdict.case, verdict.suspects[0].fit
     points = case.data.points
     response = case.view.response(fit.element)[:, points]
-    drawn = fit.path.shares(fit.scan.distances[fit.best : fit.best + 1])[0] * fit.scan.current[fit.best, :, None]
+    drawn = fit.drawn
     signature = response @ drawn[..., None]
     own_breakers = response @ np.array([[10.0], [-10.0]]) * np.abs(drawn).max()
     loose = np.concatenate(
