@@ -62,6 +62,12 @@ def test_one_bad_ct_does_not_spoil_a_location(metering, fault, bus, branch, erro
     assert blamed or any(isinstance(event, Alarm) and event.device == f"BUS{bus}" for event in events)
 
 
+def test_a_dead_phase_that_only_the_load_shows_is_not_taken_for_an_open_pole():
+    verdict, events = play("six", Fault(0.3, "5-6", "CG", 0.265, 29), bad_ct("4", "4-14", BAD_CTS["dead-phase"]))
+    assert verdict.listed and not (verdict.wrong_line or verdict.wrong_trip)
+    assert [(channel.device, channel.branch) for channel in last_location(events).dropped] == [("BUS4", "4-14")]
+
+
 def test_the_slow_stage_runs_only_after_the_trip(monkeypatch):
     events, before_elimination = [], []
     eliminate = robust.eliminate

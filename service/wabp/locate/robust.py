@@ -49,8 +49,10 @@ def load_shows_gross_errors(case: Case) -> bool:
 def tolerate(first: Verdict) -> Verdict:
     """Gives up more and more of the stated accuracy, until something fits."""
     verdict = estimate(_tolerant(first.case))
-    if not verdict.fits and (case := without_dead_phases(verdict.case)) and (mended := estimate(case)).fits:
-        verdict = mended
+    if case := without_dead_phases(verdict.case):
+        load_says_so = verdict.case.state.misfit > _LOAD_MISFIT and case.state.misfit < _LOAD_MISFIT / 3
+        if (load_says_so or not verdict.fits) and (mended := estimate(case)).fits:
+            verdict = mended
     known = replace(verdict.case.allowance, gains=None)
     for _ in range(_MAX_EXCUSED):
         if verdict.fits or (case := excused(verdict.case)) is None:
