@@ -52,6 +52,14 @@ def test_a_line_seen_from_one_end_gets_a_distance():
     assert not played.of("cleared")
 
 
+def test_stage_2_spares_a_bus_whose_end_cannot_be_seen():
+    played = Played(
+        six_stations(), fault_case(six_stations(), Fault(0.3, "16-19", "ABC", 0.6), "breaker-failure", "16")
+    )
+    played.assert_protected()
+    assert {breaker.bus for breaker in played.of("trip")[1].breakers} == {"16"}
+
+
 @pytest.mark.parametrize("setup", [six_stations, full_metering])
 @pytest.mark.parametrize(("bus", "kind"), [("16", "AG"), ("4", "ABC"), ("14", "BC"), ("17", "CAG"), ("2", "BG")])
 def test_a_bus_fault_is_never_blamed_on_a_line(setup, bus, kind):
@@ -85,7 +93,7 @@ def test_what_is_beyond_the_reach_is_no_fault():
 
 def test_a_stated_uncertainty_widens_the_interval():
     def width(setup, line="3-4"):
-        low, high = Played(setup, fault_case(setup, Fault(0.3, line, "BC", 0.85)), seed=None).location.interval
+        low, high = Played(setup, fault_case(setup, Fault(0.3, line, "BC", 0.6)), seed=None).location.interval
         return high - low
 
     worse = with_devices(full_metering(), lambda device: {"uncertainty_percent": 5})

@@ -17,6 +17,7 @@ from wabp.locate.verdict import Suspect, Weights
 _FEEDING_SHARE = 0.02  # of the fault's current; an end that gives less does not feed it
 _UNSEEN_SHARE = 0.15  # a fault current that is less certain than this share of the first one may be missed
 _CHANGED_TYPE_PRIOR = 0.01
+_REFUTED_CHI2 = 20.0
 _ONE_POLE_PRIOR = 0.1
 
 
@@ -25,6 +26,7 @@ class Course:
     """One suspect's present state, if it is the faulted one. `burning` and `feeding` are probabilities."""
 
     burning: float
+    proven: bool  # no state without a fault fits
     hidden: bool  # it could burn on, fed from an end that no device sees
     feeding: tuple[float, float]
     weight: float  # how well this suspect explains the frame, beside the others
@@ -77,7 +79,7 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: Complexes, may_evolve: 
 
 
 def _course(case: Case, suspect: Suspect, weights: Weights, size_pu: float) -> Course:
-    burning, hidden, total = 1e-300, False, 1e-200
+    burning, hidden, total = 0.0, False, 1e-200
     feeding = np.zeros(2)
     kinds: dict[Kind, float] = {suspect.fit.kind: 0.0}
     for fit, weight in zip(weights.fits, weights.of_fits, strict=True):
@@ -94,8 +96,24 @@ def _course(case: Case, suspect: Suspect, weights: Weights, size_pu: float) -> C
         feeding += mass * (fed & [end not in fit.breakers.ends for end in (0, 1)])
     sound = [pair for pair in zip(weights.of_benign, weights.benign, strict=True) if pair[1].element == suspect.element]
     total += sum(weight for weight, _ in sound)
+    # Priors must not trip: the state in which there is nothing to open has to be refuted by the measurements.
+    refuted = weights.chi2 + _REFUTED_CHI2
+    proven = all(state.chi2 > refuted for _, state in sound)
+    for fit in weights.fits:
+        if fit.element == suspect.element and fit.scan.chi2.min() < refuted:
+            feeding[list(fit.breakers.ends)] = 0
     hidden = hidden and not case.meters_both_ends(suspect.element)
     near, far = (feeding / total).tolist()
     state = max(sound, key=lambda pair: (pair[0], -pair[1].cost))[1].breakers
     kind = max(kinds, key=kinds.__getitem__)
-    return Course(burning / total, hidden, (near, far), total, kind, kinds[kind] / burning, state, size_pu)
+    return Course(
+        burning / total,
+        proven,
+        hidden,
+        (near, far),
+        total,
+        kind,
+        kinds[kind] / (sum(kinds.values()) + 1e-300),
+        state,
+        size_pu,
+    )

@@ -74,7 +74,7 @@ class Fault:
         weights = [suspect.probability * course.weight**_LATER_FRAME_WEIGHT for suspect, course in pairs]
         shares = [weight / sum(weights) for weight in weights]
         burning = sum(share * course.burning for share, course in zip(shares, courses, strict=True))
-        self.burning = burning > SURE
+        self.burning = burning > SURE and courses[shares.index(max(shares))].proven
         self.courses = list(courses)
         self.ended = burning < 1 - _ENDED
         self._confirmed |= self.burning
