@@ -14,24 +14,7 @@ from wabp.grid.importers.case import Options
 from wabp.grid.sequence import two_port
 
 SAMPLES = Path(__file__).parent / "samples"
-CASE = """function mpc = small
-mpc.baseMVA = 100;  % it's the base
-%{
-mpc.baseMVA = 1;
-%}
-mpc.bus = [1 3 0 0 0 0 1 1 0 0; 2, 1, 50, 10, 0, 19, 1, 1, 0, 0
-    3 1 20 5 0 0 1 1 ...  goes on
-    0 0
-];
-mpc.gen = [1 0 0 Inf -Inf 1.0 200 1 9999];
-mpc.branch = [
-    1 2 0.01 0.1 0.2 0 0 0 0 0 1;
-%   1 3 0.01 0.1 0.2 0 0 0 0 0 1;
-    1 2 0.01 0.1 0.2 0 0 0 0 0 0;
-    2 3 0 0.05 0 0 0 0 0.95 -4 1;
-];
-mpc.bus_name = {'50% ]'; 'O''Neil'; 'c'};
-"""
+CASE = (SAMPLES / "small.m").read_text()
 
 
 def load(tmp_path, name, text, **options):
@@ -124,20 +107,21 @@ def test_a_raw_file_that_is_cut_off_is_refused(tmp_path):
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)
-@given(st.sampled_from(["small.raw", "lines.csv", "case.m"]), st.integers(0, 2**32))
+@given(st.sampled_from(["small.raw", "lines.csv", "small.m", "net.json"]), st.integers(0, 2**32))
 def test_a_damaged_file_loads_or_gets_a_message(tmp_path_factory, name, seed):
     random = np.random.default_rng(seed)
-    text = list(CASE if name == "case.m" else (SAMPLES / name).read_text())
+    text = list((SAMPLES / name).read_text())
     for at in random.integers(len(text), size=3):
         text[at] = random.choice(["", "0", "-", "\n", ",", "e99", "'"])
     folder = tmp_path_factory.mktemp("damaged")
     try:
-        assert load(folder, name, "".join(text)).lines
+        (folder / name).write_text("".join(text))
+        assert load_grid(folder / name).lines
     except InputError as error:
         assert str(error).startswith(str(folder / name))
 
 
-@pytest.mark.parametrize("name", ["small.raw", "lines.csv"])
+@pytest.mark.parametrize("name", ["small.raw", "lines.csv", "net.json"])
 def test_our_yaml_reads_back_the_same(tmp_path, name):
     grid = load_grid(SAMPLES / name)
     (tmp_path / "grid.yaml").write_text(grid_yaml(grid))

@@ -118,5 +118,7 @@ def _print(proposal: Proposal, noun: str, in_service: int, whole: bool) -> None:
         say("--every-line adds what trial faults on each line call for, and takes some minutes.")
     if left := _in_doubt(proposal.after):
         say(f"Still not always singled out: {some_names(left, 10**9 if whole else 30)}")
+        if noun != "PMU":
+            say("First arrivals cannot part parallel lines, or place a fault that a shorter route passes by.")
     if proposal.unmet:
         say(f"The rules ask for more: {some_names((f'one that is {why}' for why in proposal.unmet), 5)}")

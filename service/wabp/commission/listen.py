@@ -135,7 +135,7 @@ class Listener:
                 continue
             severity: Severity = "warning" if device.name in self._recorders else "error"
             findings.append(Finding(severity, "no_data", f"{device.name} {what}", change, device.name, device.bus))
-        if absent:
+        if absent and not any(notice.reason == "input_lost" and notice.active for notice in self._notices.values()):
             change = "check their names and clocks" + f"; unused stations: {some_names(strangers)}" * bool(strangers)
             message = f"no phasors came from {some_names(absent)}"
             findings.append(Finding("error" if self._is_live else "warning", "no_data", message, change))

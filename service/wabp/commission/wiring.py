@@ -97,7 +97,7 @@ def _unconfirmed(state: _Round, fits: list[Fit]) -> Iterator[Finding]:
     left = [channel for channel in state.channels if channel.value and channel.row not in state.doubts]
     for share, what in (
         (REVERSED, "the polarity and phases"),
-        (_RATIO_SHARE, f"to within {_RATIO_SHARE:.0%} the ratio"),
+        (_RATIO_SHARE, f"to within {100 * _RATIO_SHARE:g} % the ratio"),
     ):
         if weak := {one.row: one for one in left if not any(fit.confirms(one, share) for fit in fits)}:
             message = (

@@ -46,7 +46,7 @@ def import_grid(path: Path, options: Options) -> Grid | None:
     case = Case(path, options)
     try:
         if suffix == ".json":
-            if "pandapowerNet" not in (text := case.text(path)):
+            if "pandapowerNet" not in (text := case.text(path, has_ids=True)):
                 return None
             pandapower.read_pandapower(case, text)
         else:

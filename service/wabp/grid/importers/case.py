@@ -116,8 +116,8 @@ class Case:
     def notes(self) -> list[str]:
         return [f"{text}: {some_names(names)}" if names else text for text, names in self._notes.items()]
 
-    def text(self, path: Path) -> str:
-        """A file's text, with line ends as \\n."""
+    def text(self, path: Path, *, has_ids: bool = False) -> str:
+        """A file's text, with line ends as \\n. Where ids are text, one stray byte must not garble them all."""
         data = read_bytes(path)
         try:
             text = data.decode(self.options.encoding) if self.options.encoding else decode_marked(data)
@@ -125,7 +125,7 @@ class Case:
             if self.options.encoding or data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
                 raise InputError(f"{path}: cannot be decoded: {error}") from None
             mended = decode_marked(data, "replace")
-            if 2 * mended.count("\ufffd") <= sum(not character.isascii() for character in mended):
+            if has_ids and 2 * mended.count("\ufffd") <= sum(not character.isascii() for character in mended):
                 line = mended.count("\n", 0, mended.index("\ufffd")) + 1
                 raise InputError(
                     f"{path}:{line}: not UTF-8, unlike the rest; mend it, or use convert --encoding"

@@ -40,7 +40,7 @@ class Row:
 
 def csv_readings(case: Case) -> Iterator[list[Row]]:
     """The rows under each delimiter in turn. The caller keeps the reading that has its headings."""
-    text = case.text(case.path)
+    text = case.text(case.path, has_ids=True)
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
