@@ -28,5 +28,7 @@ def some_names(names: Iterable[str], most: int = 12) -> str:
 
 
 def printable(text: str) -> str:
-    """Keeps a name from a file or a device from sending control codes to the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in text)
+    """The text with its control characters spelled out, so that a device's name cannot drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

@@ -11,18 +11,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from wabp.errors import printable
 from wabp.timestamps import SECOND_NS, to_iso
 
 MAX_WAITING_RECORDS = 4096
 _WRITE_EVERY_S = 0.1
 _STANDARD_KEYS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
-
-
-def printable(text: str) -> str:
-    """The text with its control characters spelled out, so that a device's name cannot drive a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
 def use_utf8() -> None:

@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from wabp.errors import printable
 from wabp.events import Alarm, BusCandidate, Candidate, Cleared, Event, LineCandidate, Location, Trip
 from wabp.grid.model import End
-from wabp.logs import printable
 from wabp.simulate import (
     ALWAYS,
     NEVER,

@@ -15,9 +15,8 @@ from rich.table import Table
 from rich.text import Text
 
 from wabp.config import load_setup
-from wabp.errors import InputError, nearest_name
+from wabp.errors import InputError, nearest_name, printable
 from wabp.examples import SIX_STATIONS, example_grid, pmu_setup
-from wabp.logs import printable
 from wabp.simulate.catalogue import FAULT_SCENARIOS
 from wabp.study.campaign import Plan, draw_cases, play_all
 from wabp.study.plot import as_html, as_svg

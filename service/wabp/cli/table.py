@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from rich.console import Console
 from rich.text import Text
 
-from wabp.errors import some_names
+from wabp.errors import printable, some_names
 from wabp.events import Alarm, Cleared, Event, Location, Pickup, Trip
-from wabp.logs import printable
 from wabp.summary import summary
 
 MAX_SUMMED_UP = 50

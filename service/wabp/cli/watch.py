@@ -10,8 +10,8 @@ from pathlib import Path
 import click
 
 from wabp.client import BEGINNING, DEFAULT_ADDRESS, Client, Position
+from wabp.errors import printable
 from wabp.events import Event, Heartbeat
-from wabp.logs import printable
 from wabp.summary import health, summary
 
 _SILENCE_S = 3.0  # three heartbeats

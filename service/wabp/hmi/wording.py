@@ -2,8 +2,8 @@
 
 from markupsafe import Markup
 
+from wabp.errors import printable
 from wabp.events import BusCandidate, Candidate, LineCandidate
-from wabp.logs import printable
 from wabp.timestamps import to_iso
 
 _NO_BREAK = "\u00a0"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from wabp.logs import printable
+from wabp.errors import printable
 from wabp.recordings.base import Rows
 from wabp.timestamps import SECOND_NS
 

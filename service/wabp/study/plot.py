@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from html import escape
 
-from wabp.logs import printable
+from wabp.errors import printable
 from wabp.study.summary import FaultFigures, Summary
 
 _ROW, _TOP, _LABELS, _PANEL, _GAP = 18, 130, 150, 230, 40
