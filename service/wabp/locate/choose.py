@@ -43,6 +43,8 @@ def judge(case: Case, tolerant: bool = True) -> Verdict:
             return _finished(other)
     if tolerant and (not verdict.fits or robust.load_shows_gross_errors(case)):
         verdict = robust.tolerate(verdict)
+    if tolerant and (case is not stated or verdict.guessed_switching or not verdict.fits):
+        verdict = robust.weigh_failed_ct(stated, verdict)
     return _finished(verdict)
 
 

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from wabp.arrays import Floats
+from wabp.arrays import Complexes, Floats
 from wabp.events import CorrectedConstant, DroppedChannel
 from wabp.grid.model import Grid
 from wabp.locate.algebra import real_form
 from wabp.locate.case import Case
-from wabp.locate.excuses import excused, without_dead_phases
+from wabp.locate.excuses import excused, with_one_ratio_free, without_dead_phases
 from wabp.locate.gross_errors import Finding, find_gross_errors
 from wabp.locate.hypotheses import WRONG_CONSTANTS, WRONG_CONSTANTS_PRIOR, Benign, Examiner, Fit
 from wabp.locate.paths import LinePath
@@ -25,6 +25,8 @@ from wabp.locate.weighted import estimate
 
 GROSS_ERRORS = np.array([0.05, 0.02, 0.04])  # the rms of a bad channel's errors, as in Readings.gain_errors
 _LOAD_MISFIT = 3.0
+_LOAD_FITS = 1.5
+_SURELY_A_FAULT = 0.999
 _MAX_EXCUSED = 2
 _MAX_OUTAGES = 6
 _REFINED = 1e-5  # a suspect any likelier in the rough fit is examined again
@@ -74,6 +76,26 @@ def tolerate(first: Verdict) -> Verdict:
     return replace(
         verdict, method="robust", rough=True, guessed_switching=guessed, points_removed=bool(removed), dropped=removed
     )
+
+
+def weigh_failed_ct(stated: Case, guess: Verdict) -> Verdict:
+    """A reversed CT or a wrong tap can pass for an open line or a stopped machine, as `guess` may have taken it.
+
+    If it alone explains both the load and the disturbance as a fault, it is preferred. No line is named on that unless
+    the guess has the same one.
+    """
+    for point, case in with_one_ratio_free(stated):
+        if case.state.misfit < _LOAD_FITS and (found := estimate(case)).fits:
+            if found.fault_probability < _SURELY_A_FAULT:
+                break
+            a_fault = guess.fits and guess.fault_probability > 0.5
+            agreed = a_fault and guess.suspects[0].element == found.suspects[0].element
+            if a_fault and not guess.rough and guess.chi2 < found.chi2:
+                return guess if agreed else replace(guess, guessed_switching=True)
+            doubt = guess.guessed_switching or not agreed
+            dropped = [_channel(stated, point, None)]
+            return replace(found, method="robust", guessed_switching=doubt, points_removed=True, dropped=dropped)
+    return guess
 
 
 def eliminate(rough: Verdict) -> Verdict:
@@ -134,12 +156,11 @@ def _with_own_errors(loose: Case, trusting: Case, suspect: Suspect) -> tuple[lis
     return [replace(each, scan=replace(each.scan, cost=each.scan.cost + finding.price)) for each in fits], finding
 
 
-def _drawn(fit: Fit) -> np.ndarray:
+def _drawn(fit: Fit) -> Complexes:
     """[sequence, end]: what the fault draws, with the wrong constants' share."""
     terminals, at = fit.scanner.equations.terminals, fit.best
-    drawn = fit.path.shares(fit.scan.distances[at : at + 1])[0] * fit.scan.current[at, :, None]
     constants = fit.scan.unknowns[at, CONSTANTS] - terminals.mean[CONSTANTS]
-    return np.asarray(drawn + (terminals.by_constants @ constants).reshape(3, 2))
+    return np.asarray(fit.drawn + (terminals.by_constants @ constants).reshape(3, 2))
 
 
 def _refit(examiner: Examiner, last: Fit) -> list[Fit]:

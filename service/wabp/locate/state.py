@@ -102,6 +102,12 @@ class State:
         self.chi2 = self._posterior.chi2
         self.misfit = self.chi2 / max(len(data.vector), 1)
 
+    def explained_by_ratios(self, sigma: float) -> Floats:
+        """[point]: how much of chi2 a ratio error of this rms size, in that point alone, would explain."""
+        data, posterior = self._data, self._posterior
+        columns = posterior.whiten(data.stack(data.gain_errors()[..., : len(data.points)])) * sigma
+        return np.asarray((posterior.white @ columns) ** 2 / (1 + (columns**2).sum(0)), np.float64)
+
     def lines_that_may_be_out(self) -> list[str]:
         """The lines whose being open would alone explain a bad fit."""
         view, data, posterior = self._view, self._data, self._posterior
