@@ -125,3 +125,8 @@ def test_the_examples_name_their_bad_channels_and_correct_the_reactance(name, ba
     (constant,) = location.corrected
     assert constant.key == "x_ohm_per_km"
     assert constant.interval[0] < run.simulator.circuit.grid.line[location.line].x_ohm_per_km < constant.interval[1]
+
+
+def test_a_line_that_is_only_guessed_to_be_open_is_not_tripped_for_its_neighbour():
+    verdict, _ = play("six", Fault(0.3, "3-18", "CA", 0.17, 8.6), Switch(ALWAYS, "18", "17-18"))
+    assert verdict.located and not (verdict.wrong_line or verdict.wrong_trip)

@@ -1,6 +1,7 @@
 """The one place that chooses how an observation is judged."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,6 +44,11 @@ def judge(case: Case, tolerant: bool = True) -> Verdict:
             return _finished(other)
     if tolerant and (not verdict.fits or robust.load_shows_gross_errors(case)):
         verdict = robust.tolerate(verdict)
+    if verdict.suspects and (first := verdict.suspects[0].element).kind == "line":
+        # A line that is guessed to be open may draw almost anything, and so fits its neighbours' faults too.
+        guessed = first.id in case.allowance.unsure_lines.keys() - stated.allowance.unsure_lines.keys()
+        if guessed and case.state.looks_open(first):
+            verdict = replace(verdict, guessed_switching=True)
     if tolerant and (case is not stated or verdict.guessed_switching or not verdict.fits):
         verdict = robust.weigh_failed_ct(stated, verdict)
     return _finished(verdict)

@@ -8,11 +8,13 @@ import numpy as np
 from wabp.arrays import Complexes, Floats, Mask
 from wabp.grid.model import Line
 from wabp.grid.sequence import to_sequences
+from wabp.locate.algebra import unstacked
 from wabp.locate.evidence import Gaussian, Posterior, Readings, Unknowns
 from wabp.locate.paths import compensator_shape
 from wabp.locate.view import Element, View
 
 _EMF_SPREAD_PU = 0.3  # how far a source's voltage may lie from the others'
+_OPEN_SHARE = 0.6  # no wrong constant explains so little current
 _LARGEST_BREAK_PU = 30.0
 _SERIES = np.array([[1.0], [-1.0]]) * np.ones((3, 1, 1), np.complex128)
 
@@ -120,6 +122,12 @@ class State:
         left = self.chi2 - (np.linalg.solve(normal, matched[..., None])[..., 0] * matched).sum(-1)
         explains = (left < left.min(initial=np.inf) + 12) & (left < 1.5 * len(data.vector))
         return [view.network.branches[lines[index]].id for index in np.flatnonzero(explains)]
+
+    def looks_open(self, line: Element) -> bool:
+        """Whether a line of unknown state carries far less than the voltage across it would drive."""
+        at_ends = unstacked(self._posterior.terminals(line).mean).reshape(3, 4)[1]
+        driven = self._view.network.whole.ports[line.id][1, 0] @ at_ends[:2]
+        return bool(abs(driven + at_ends[2]) < _OPEN_SHARE * abs(driven))
 
     def terminals(self, element: Element) -> Gaussian:
         found = self._posterior.terminals(element)
