@@ -41,7 +41,8 @@ class Kind(ABC):
         """Its keys in a config, or None if the bus has all that it could get."""
 
     @abstractmethod
-    def outlooks(self, buses: Collection[str], lines: Sequence[str]) -> dict[str, Outlook]: ...
+    def outlooks(self, buses: Collection[str], lines: Sequence[str]) -> dict[str, Outlook]:
+        """With devices at those buses too, for those lines at least."""
 
     def rules(self, buses: Collection[str]) -> Iterable[Need]:
         return ()
@@ -89,7 +90,7 @@ class WaveRecorders(Kind):
 
     def outlooks(self, buses: Collection[str], lines: Sequence[str]) -> dict[str, Outlook]:
         twins = twins_of(self.setup.grid, sorted(self._recorded | set(buses))) if lines else {}
-        return {name: Outlook(twins[name].seen, twins[name].alone_share, twins[name].lines, (), 0) for name in lines}
+        return {name: Outlook(found.seen, found.alone_share, found.lines, (), 0) for name, found in twins.items()}
 
     def rules(self, buses: Collection[str]) -> Iterable[Need]:
         """A fault is placed only between two recorders, and all that comes through one bus seems to start there."""
@@ -197,12 +198,13 @@ class Planner:
     def _pruned(self, chosen: frozenset[str]) -> frozenset[str]:
         unmet = len(list(self._kind.rules(chosen)))
         for bus in sorted(chosen, key=lambda bus: (len(self._kind.topology.lines_at[bus]), bus)):
-            fewer, near = chosen - {bus}, self._lines_near(bus, 2)
+            fewer = chosen - {bus}
             if len(list(self._kind.rules(fewer))) > unmet:
                 continue
             # The lines that it was chosen for are the likeliest to need it, so they are tried first.
-            served = [line for buses, line in self._doubts if bus in buses]
-            if all(len(self._in_doubt(fewer, lines)) <= len(self._in_doubt(chosen, lines)) for lines in (served, near)):
+            served = [line for buses, line in reversed(self._doubts) if bus in buses]
+            at_risk = dict.fromkeys([*served, *self._lines_near(bus, 2)])
+            if not any(self._in_doubt(fewer, [line]) and not self._in_doubt(chosen, [line]) for line in at_risk):
                 chosen = fewer
         return chosen
 
