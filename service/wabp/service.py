@@ -124,11 +124,13 @@ class Service:
 
     def _poll(self) -> None:
         """If this process was held up, what it waits for may lie in a socket: the loop reads those first."""
-        self._timer = self._loop.call_later(_POLL_S, self._expire, time.monotonic_ns())
+        self._timer = self._loop.call_later(_POLL_S, self._expire, time.monotonic_ns(), self.pipeline.snapshots)
 
-    def _expire(self, now_ns: int) -> None:
+    def _expire(self, now_ns: int, snapshots: int) -> None:
+        """TCP gives a backlog a window at a time, so small streams run ahead. None is late while instants fill."""
         self._timer = None
-        self.pipeline.expire(now_ns)
+        if self.pipeline.snapshots == snapshots:
+            self.pipeline.expire(now_ns)
         self._arm()
 
     async def _beat(self) -> None:
