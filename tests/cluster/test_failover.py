@@ -79,7 +79,7 @@ class Cluster(ExitStack):
         return self.events[name]
 
     def play(self, in_mid_fault, gateways=("gateway1", "gateway2"), before=lambda: None):
-        """Gives each gateway's events. A busy machine can hold the stream up for so long that it must be played again."""
+        """Gives each gateway's events. A busy machine can hold the stream up until it must be played again."""
         for _ in range(5):
             self.mend()
             before()

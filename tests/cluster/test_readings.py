@@ -81,7 +81,15 @@ def test_two_ingest_nodes_take_turns():
 
 def test_a_clock_that_steps_back_reaches_the_concentrator():
     assert stamps_taken((b"a", 0, 10, 0), (b"a", 1, 5, 0), (b"b", 0, 5, 0), (b"b", 1, 6, 0)) == [10, 5, 6]
-    assert stamps_taken((b"a", 0, 10**18, 0), (b"b", 0, 5, 1)) == [10**18, 5]  # the first died on a wild stamp
+
+
+def test_a_node_that_died_on_a_wild_stamp_does_not_silence_the_other():
+    assert stamps_taken((b"a", 0, 10**18, 0), *((b"b", n, n, n / 60) for n in range(33))) == [10**18, 30, 31, 32]
+
+
+def test_a_worker_that_was_held_up_takes_no_copies():
+    first, second = ([(sender, n, n + 1, at_s) for n in range(100)] for sender, at_s in ((b"a", 0), (b"b", 5)))
+    assert stamps_taken(*first, *second) == list(range(1, 101))
 
 
 @pytest.mark.filterwarnings("error")

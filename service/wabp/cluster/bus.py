@@ -133,6 +133,7 @@ class _Lane:
         except Exception as error:  # the client would hide it, and the node would seem sound
             self._failure = error
             self._wake.set()
+        await asyncio.sleep(0)  # or a trip would wait until the whole backlog had been taken
 
     async def _note_error(self, error: Exception) -> None:
         """Every error that matters ends the connection, or shows as lost frames."""

@@ -7,7 +7,6 @@ A message describes itself, so a worker can use the first one that it hears. It 
     values   phasors and frequencies in single precision, as PMUs send them, then statuses and contacts
 """
 
-import math
 import struct
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -26,7 +25,7 @@ _COUNTS = struct.Struct("<dIII")
 _MAX_RATE_HZ = 1000
 _MAX_SENDERS = 1024
 _MAX_FEEDS = 2**14
-_HANDOVER_S = 0.25
+_HANDOVER_S, _HANDOVER_READINGS = 0.5, 10
 
 
 class Unreadable(ValueError):
@@ -89,7 +88,20 @@ class _Source:
     values: np.dtype[np.void]
     sender: bytes = b""
     time_ns: int = 0
-    heard_s: float = -math.inf
+    behind: int = 0  # readings in a row from other senders, with older stamps
+    behind_since_s: float = 0.0
+
+    def is_copy(self, header: _Header, now_s: float) -> bool:
+        """An old stamp from the same node is news, as of a clock that stepped back. From a second node it is a copy.
+
+        If only such come for a while, the first node has died with its stamps ahead.
+        """
+        if header.time_ns > self.time_ns or self.sender in (b"", header.sender):
+            return False
+        if not self.behind:
+            self.behind_since_s = now_s
+        self.behind += 1
+        return self.behind <= _HANDOVER_READINGS or now_s - self.behind_since_s < _HANDOVER_S
 
 
 class Receiver:
@@ -113,11 +125,9 @@ class Receiver:
         if len(message) != values_at + source.values.itemsize:
             raise Unreadable("a reading's size does not fit its layout")
         self._numbers[header.sender] = header.number
-        # An old stamp from the same node is news, as of a clock that stepped back. From a second node it is a copy.
-        is_behind = header.time_ns <= source.time_ns and header.sender != source.sender
-        if is_behind and now_s - source.heard_s < _HANDOVER_S:
+        if source.is_copy(header, now_s):
             return None
-        source.sender, source.time_ns, source.heard_s = header.sender, header.time_ns, now_s
+        source.sender, source.time_ns, source.behind = header.sender, header.time_ns, 0
         return _reading(source.feed, header.time_ns, np.frombuffer(message, source.values, 1, values_at)[0])
 
     def _describe(self, layout: bytes) -> _Source:
