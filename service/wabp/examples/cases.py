@@ -1,7 +1,7 @@
 """The built-in examples: a metered grid, and a recording of some faults on it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,8 @@ from wabp.config import Uncertainty
 from wabp.errors import InputError
 from wabp.examples import GRIDS, SIX_STATIONS, every_branch_at, every_line_end, example_grid, pmu_devices, pmu_setup
 from wabp.measure.metering import Metering
-from wabp.simulate import ALWAYS, Compensate, Fault, Misread, Scenario, Simulation, Simulator, Switch, fault_case
-from wabp.simulate.faults import compensator
+from wabp.simulate import ALWAYS, Compensate, Fault, Misread, Scenario, Simulation, Simulator, fault_case
+from wabp.simulate.faults import compensator, restored
 from wabp.simulate.formats import write_recording
 
 _FIELD_SEED = 1
@@ -54,12 +54,7 @@ class Example:
 
 
 def _then_restored(case: Scenario) -> Scenario:
-    """The fault goes, and every breaker that opened for it closes again."""
-    fault, *others = case.actions
-    assert isinstance(fault, Fault)
-    restored_s = fault.at_s + _RESTORED_AFTER_S
-    closing = [replace(action, at_s=restored_s, closed=True) for action in others if isinstance(action, Switch)]
-    return replace(case, actions=(replace(fault, until_s=restored_s), *others, *closing))
+    return restored(case, case.actions[0].at_s + _RESTORED_AFTER_S)
 
 
 def _six_stations() -> Example:

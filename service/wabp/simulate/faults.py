@@ -118,6 +118,13 @@ def reclosing(
     return first.plus(Switch(close_s + 0.1, *far, True))
 
 
+def restored(case: Scenario, at_s: float) -> Scenario:
+    """Every fault has gone by at_s, and every breaker that opened then closes again."""
+    ended = [replace(a, until_s=min(a.until_s, at_s)) if isinstance(a, Fault) else a for a in case.actions]
+    closing = [replace(action, at_s=at_s, closed=True) for action in case.actions if isinstance(action, Switch)]
+    return replace(case, actions=(*ended, *closing))
+
+
 def weak_infeed(setup: Setup, fault: Fault, outcome: Outcome = "relay-failure", absent: bool = False) -> Scenario:
     """The line's second bus has only its load, all else there being open. If `absent`, the line's own end is open."""
     far = ends_of(setup.grid, fault.place)[1]
