@@ -52,14 +52,15 @@ def test_a_node_refuses_what_it_cannot_do(tmp_path, monkeypatch):
     plan = Plan(make_setup(tmp_path, inputs=[PDC], cluster={"regions": {"west": ["A"], "east": ["B"]}}))
     with pytest.raises(InputError, match="no share 'wets'; did you mean 'west'"):
         plan.share("wets")
-    with pytest.raises(InputError, match="choose a share with --share; valid: .*east"):
+    with pytest.raises(InputError, match=r"choose a share with --share; valid: .*east"):
         plan.share(None)
     with pytest.raises(InputError, match="no input 'nord'; did you mean 'north'"):
         Ingest(plan, ["nord"])
     with pytest.raises(InputError, match="give both a username, and a password"):
         Gateway(Plan(make_setup(tmp_path, cluster={"username": "relay"})))
+    goose = {"send_to": "udp://127.0.0.1:10200", "breakers": [{"bus": "A", "branch": "AB"}]}
     with pytest.raises(InputError, match="must not operate breakers"):
-        Gateway(Plan(make_setup(tmp_path, cluster={}, outputs={"goose": {"send_to": "udp://127.0.0.1:10200"}})))
+        Gateway(Plan(make_setup(tmp_path, cluster={}, outputs={"goose": goose})))
 
 
 def standing(node):

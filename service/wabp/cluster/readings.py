@@ -9,6 +9,7 @@ A message describes itself, so a worker can use the first one that it hears. It 
 
 import struct
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +37,8 @@ class Excerpt:
     """The part of one feed that one share needs."""
 
     def __init__(self, feed: Feed, whole: Metering, part: Metering) -> None:
-        heard = {whole.device_index[name]: index for name, index in part.device_index.items()}
-        self._devices, devices = _kept(feed.devices, list(heard))
-        self._points, points = _kept(feed.points, [n for n, row in enumerate(whole.points) if row.device in heard])
-        self._contacts, contacts = _kept(
-            feed.contacts, [n for n, row in enumerate(whole.contacts) if row.device in heard]
-        )
+        pairs = zip((feed.devices, feed.points, feed.contacts), _places(whole, part), strict=True)
+        (self._devices, devices), (self._points, points), (self._contacts, contacts) = (_kept(*pair) for pair in pairs)
         self.is_empty = not (len(devices) or len(contacts))
         self._layout = b"".join(
             [
@@ -66,10 +63,18 @@ class Excerpt:
         )
 
 
-def _kept(rows: Indices, heard: list[int]) -> tuple[Indices, Indices]:
-    """Which of the rows are heard, and their places among those that are. `heard` is sorted."""
-    kept = np.flatnonzero(np.isin(rows, heard))
-    return kept, np.searchsorted(heard, rows[kept])
+@cache
+def _places(whole: Metering, part: Metering) -> list[Indices]:
+    """For each device, point and contact of the whole: its row in the part, or -1."""
+    is_heard = np.array([device.name in part.device_index for device in whole.devices])
+    masks = is_heard, is_heard[whole.device_of], is_heard[[contact.device for contact in whole.contacts]]
+    return [np.where(mask, mask.cumsum() - 1, -1) for mask in masks]
+
+
+def _kept(rows: Indices, places: Indices) -> tuple[Indices, Indices]:
+    """Which of a feed's rows are in the part, and where."""
+    kept = np.flatnonzero(places[rows] >= 0)
+    return kept, places[rows[kept]]
 
 
 class _Header(NamedTuple):
