@@ -95,8 +95,9 @@ def write_new(path: Path, text: str, *, replace: bool) -> None:
 
 
 def relative_name(path: Path, folder: Path) -> str:
-    """How a file in that folder names the path."""
-    return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    """How a file in that folder names the path: in full, if the two have only the root in common."""
+    path, folder = path.resolve(), folder.resolve()
+    return (Path(os.path.relpath(path, folder)) if path.parts[:2] == folder.parts[:2] else path).as_posix()
 
 
 def one_line(value: object) -> str:

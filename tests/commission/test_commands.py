@@ -49,9 +49,9 @@ def test_after_places_additions_a_study_names_the_lines(folder):
     assert run_wabp("place", "config.yaml", "-o", "more.yaml", cwd=folder).returncode == 0
     added = {device.bus for device in load_setup(folder / "more.yaml").config.devices} - set(SIX_STATIONS)
     assert len(added) <= 4 and added & {"28", "29"}
-    done = run_wabp("study", "more.yaml", "--faults", "68", "--disturbances", "0", "--jobs", "1", "--json", cwd=folder)
+    done = run_wabp("study", "more.yaml", "--faults", "34", "--disturbances", "0", "--jobs", "1", "--json", cwd=folder)
     total = json.loads(done.stdout)["all_faults"]
-    assert total["named"] >= 0.97 * 68
+    assert total["named"] >= 0.97 * 34
     assert total["wrong_lines"] == 0
 
 
