@@ -25,7 +25,7 @@ def lone_failure(
     levels = np.nan_to_num(np.abs(change).max(-1) / pickups)
     usable = present(change)
     strongest = int(levels.argmax())
-    quiet = levels < _OTHERS_SHARE * levels[strongest]
+    quiet = levels < min(_OTHERS_SHARE * levels[strongest], 1)
     for own in (device_of == device_of[strongest], bus_of == bus_of[strongest]):
         if not (quiet | own).all():
             continue
@@ -33,7 +33,11 @@ def lone_failure(
         devices = np.unique(device_of[~quiet])
         whole = np.isin(device_of, devices)
         witnessed = (usable & ~own).any()
-        if not is_current[~quiet].any() and (witnessed or is_current[own].any()):
+        if (
+            not is_current[~quiet].any()
+            and np.abs(before[strongest]).min() > 0.5
+            and (witnessed or is_current[own].any())
+        ):
             return Failure("vt_failure", ~quiet)
         old, new = before[own] / pickups[own, None], (before + change)[own] / pickups[own, None]
         turn = np.exp(1j * np.angle(np.vdot(old, new)))

@@ -97,7 +97,7 @@ class Trace:
 
     def moved(self, step: Step, since: Step) -> float:
         """As a share of the change, with noise taken off."""
-        return (_norm(_difference(step, since)) - 1.5 * self._noise) / max(step.size, since.size, 1e-9)
+        return (_norm(_difference(step, since)) - 2 * self._noise) / max(step.size, since.size, 1e-9)
 
     def observe_later(self, step: Step, last_state: Step, edge_ns: int, inception_ns: int) -> Observation:
         """One frame of a state that followed another at edge_ns."""

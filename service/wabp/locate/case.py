@@ -1,6 +1,7 @@
 """One observation on one view: its readings, and everything besides a fault that may have moved them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from wabp.measure.observation import Observation
 _OWN_TRANSIENT = 0.15  # the part of a transient's leakage that a channel does not share with the others
 _MACHINE_RESPONSE_S = 0.1  # in this time a source strays by its uncertainty, times the change of its voltage
 _DRIFT_NOISE_PER_S = 10.0  # the error of a measured drift, in standard deviations of the noise
+_MAX_SCANS = 110
 _FREEDOM = 10.0  # a free current's prior is this many times its expected size
 _IDENTITY = np.tile(np.eye(2, dtype=np.complex128), (3, 1, 1))
 
@@ -28,6 +30,13 @@ def anything(size_pu: float) -> Complexes:
 def lost_flow(size_pu: float) -> Complexes:
     """The freedom of a line that has opened: the load that it carried is gone."""
     return np.asarray(_IDENTITY * size_pu * np.array([0.01, 1, 0.01])[:, None, None], np.complex128)
+
+
+@dataclass
+class Effort:
+    """The scans along an element that are left for one answer. It is counted, not timed, so that every run agrees."""
+
+    left: float = _MAX_SCANS
 
 
 class Case:
@@ -46,6 +55,7 @@ class Case:
         view_before: View | None = None,
         state: State | None = None,
     ) -> None:
+        self.effort = Effort()
         self.view = view
         self.observation = observation
         self.chosen = chosen
@@ -65,7 +75,9 @@ class Case:
 
     def with_allowance(self, allowance: Allowance, chosen: Mask | None = None) -> "Case":
         chosen = self.chosen if chosen is None else chosen
-        return Case(self.view, self.observation, chosen, allowance, self.others, self.view_before)
+        case = Case(self.view, self.observation, chosen, allowance, self.others, self.view_before)
+        case.effort = self.effort
+        return case
 
     def later(self, seen: Observation, others: Mapping[Element, Complexes]) -> "Case | None":
         """Another state of the same disturbance. None if too few points are left."""

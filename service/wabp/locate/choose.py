@@ -1,13 +1,13 @@
 """The one place that chooses how an observation is judged."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from wabp.arrays import Complexes, present
 from wabp.locate import robust
-from wabp.locate.case import Case
+from wabp.locate.case import Case, Effort
 from wabp.locate.compensated import with_section
 from wabp.locate.least_squares import by_least_squares
 from wabp.locate.state import Allowance
@@ -28,21 +28,30 @@ def first_case(
     usable = present(seen.change)
     if usable.sum() < 2:
         return None
-    sizes = np.where(usable, np.abs(seen.change).max(-1), 0) * np.where(view.is_current, 1e-4, 1)
-    chosen = view.nearest_points(view.points[int(sizes.argmax())].bus, usable)
+    sizes = np.where(usable, np.abs(seen.change).max(-1), 0)
+    centre = view.points[int((sizes * np.where(view.is_current, 1e-4, 1)).argmax())].bus
+    heaviest = [view.points[index].branch for index in (sizes * view.is_current).argsort()[-3:]]
+    chosen = view.nearest_points(centre, usable, [name for name in heaviest if name])
     return Case(view, seen, chosen, Allowance(unsure_lines=unsure_lines or {}), others, view_before)
 
 
-def judge(case: Case, tolerant: bool = True) -> Verdict:
-    """Quick enough to trip on."""
-    stated, case = case, robust.with_likely_outages(case)
-    verdict = estimate(case)
+def judge(case: Case, tolerant: bool = True, alternatives: Iterable[Case] = ()) -> Verdict:
+    """Quick enough to trip on. If `case` does not fit, each of the alternatives to it is tried before any tolerance."""
+    stated, verdict = case, estimate(robust.with_likely_outages(case))
+    for other in alternatives if not verdict.fits else ():
+        other.effort = case.effort
+        if (found := estimate(robust.with_likely_outages(other))).misfit < verdict.misfit / 2 or found.fits:
+            stated, verdict = other, found
+        if verdict.fits:
+            break
+    case = verdict.case
     if tolerant and case is not stated and not verdict.suspects and robust.load_shows_gross_errors(stated):
         # Several lines that may be out can absorb any fault, where the true cause is a bad channel.
-        other = robust.tolerate(estimate(stated))
-        if other.fits and other.fault_probability > 0.5:
-            return _finished(other)
+        found = robust.tolerate(estimate(stated))
+        if found.fits and found.fault_probability > 0.5:
+            return _finished(found)
     if tolerant and (not verdict.fits or robust.load_shows_gross_errors(case)):
+        case.effort.left = max(case.effort.left, Effort().left / 2)
         verdict = robust.tolerate(verdict)
     if verdict.suspects and (first := verdict.suspects[0].element).kind == "line":
         # A line that is guessed to be open may draw almost anything, and so fits its neighbours' faults too.

@@ -23,12 +23,13 @@ _ONE_POLE_PRIOR = 0.1
 
 @dataclass(frozen=True)
 class Course:
-    """One suspect's present state, if it is the faulted one. `burning` and `feeding` are probabilities."""
+    """One suspect's present state, if it is the faulted one. The unmarked numbers are probabilities."""
 
     burning: float
     proven: bool  # no state without a fault fits
     hidden: bool  # it could burn on, fed from an end that no device sees
     feeding: tuple[float, float]
+    one_end_open: float
     weight: float  # how well this suspect explains the frame, beside the others
     kind: Kind  # the likeliest type, if it burns
     kind_share: float
@@ -79,7 +80,7 @@ def _states(examiner: Examiner, suspect: Suspect, drawn: Complexes, may_evolve: 
 
 
 def _course(case: Case, suspect: Suspect, weights: Weights, size_pu: float) -> Course:
-    burning, hidden, total = 0.0, False, 1e-200
+    burning, opened, hidden, total = 0.0, 0.0, False, 1e-200
     feeding = np.zeros(2)
     kinds: dict[Kind, float] = {suspect.fit.kind: 0.0}
     for fit, weight in zip(weights.fits, weights.of_fits, strict=True):
@@ -88,6 +89,7 @@ def _course(case: Case, suspect: Suspect, weights: Weights, size_pu: float) -> C
         mass = float(weight[fit.in_reach].sum())
         total += weight.sum()
         burning += mass
+        opened += mass * bool(fit.breakers.ends)
         unseen = fit.scan.current_sigma[fit.best] > _UNSEEN_SHARE * suspect.current_pu
         hidden |= bool(unseen and fit.scan.chi2[fit.best] < 2 * weights.chi2 + 30)
         kinds[fit.kind] = kinds.get(fit.kind, 0.0) + mass
@@ -111,6 +113,7 @@ def _course(case: Case, suspect: Suspect, weights: Weights, size_pu: float) -> C
         proven,
         hidden,
         (near, far),
+        opened / total,
         total,
         kind,
         kinds[kind] / (sum(kinds.values()) + 1e-300),

@@ -27,6 +27,9 @@ WRONG_CONSTANTS = np.array([0.12, 0.2, 0.1, 0.0, 0.0])  # the rms error of a lin
 WRONG_CONSTANTS_PRIOR = 0.3
 _COUPLED_CONSTANTS = np.array([0.0, 0.0, 0.0, 0.4, 1.5])  # what a parallel line does to the zero sequence
 _LEAST_CURRENT = 0.05  # of the current that the nominal voltage drives through the reach
+_LARGEST_LOAD_SAG_PU = 0.7
+_MAX_KINDS = 3
+_HOPELESS_CHI2 = 80.0
 _FAR_OUT = 0.15
 _OPEN_END_PRIOR = 0.003  # that an end is open, when nothing has said so
 _OPEN_POLES = [Breakers((0, 1), (pole,)) for pole in ALL_POLES]
@@ -110,6 +113,7 @@ class Examiner:
     def __init__(self, case: Case) -> None:
         self.case = case
         self._whole = case.view.network.whole
+        self._least_chi2 = np.inf
         self._config = case.view.metering.setup.config
 
     def examine(self, lead: Lead) -> list[Fit | Benign]:
@@ -132,6 +136,8 @@ class Examiner:
             yield from self.switchings(element, self.terminals(paths[0], estimates), list(states))
             return
         current_pu = float(np.abs(lead.drawn.sum(1)).max())
+        if self._is_hopeless(estimates.chi2):
+            return
         for path, (wrong, prior) in itertools.product(paths, self._constants_tried(element)):
             terminals = self.terminals(path, estimates, wrong)
             fits: list[Fit] = []
@@ -140,7 +146,7 @@ class Examiner:
                 fits += self.faults(element, scanner, prior)
             if element.kind == "bus":
                 yield from self._injection(element, scanner)
-            elif element.kind == "line" and not known[1:] and _only_open_end_fits(fits, estimates):
+            elif element.kind == "line" and not (known[1:] or wrong) and _only_open_end_fits(fits, estimates):
                 for state in ONE_END_OPEN:
                     scanner = self.scanner(Equations(terminals, state, maybe_before=True), None, current_pu)
                     fits += self.faults(element, scanner, prior * _OPEN_END_PRIOR)
@@ -178,9 +184,16 @@ class Examiner:
         low, high = path.span
         # The two sides of a compensator each have a peak of their own.
         stops = [low, path.compensator, high] if path.compensator and path.compensator < high else [low, high]
-        for kind in scanner.kinds:
+        for kind in scanner.kinds[: _MAX_KINDS if self.case.data.used[2].any() and path.compensator is None else None]:
             for start, stop in itertools.pairwise(stops):
-                yield self.fit(element, scanner, kind, scanner.along(kind, start, stop), prior)
+                self.case.effort.left -= 1 if stop > start else 0.25
+                scan = scanner.along(kind, start, stop, self._is_hopeless)
+                self._least_chi2 = min(self._least_chi2, float(scan.chi2.min()))
+                yield self.fit(element, scanner, kind, scan, prior)
+
+    def _is_hopeless(self, chi2: float) -> bool:
+        """Beside what has been found already, even if the errors are larger than stated."""
+        return chi2 > self._least_chi2 + _HOPELESS_CHI2 * max(1.0, 1.5 * self._least_chi2 / len(self.case.data.vector))
 
     def fit(self, element: Element, scanner: Scanner, kind: Kind, scan: Scan, prior: float) -> Fit:
         return Fit(
@@ -226,5 +239,6 @@ class Examiner:
             y[1] for part, y in self.case.view.network.grounded if isinstance(part, Source) and part.bus == bus.id
         ]
         smallest = min(abs(current + admittance * change) for admittance in [0, *machines])
-        if smallest * self._reach_pu(bus, BALANCED) < abs(before + change):
+        volts = abs(before + change)
+        if smallest * self._reach_pu(bus, BALANCED) < min(volts, 1.1) and abs(change) < _LARGEST_LOAD_SAG_PU:
             yield Benign("injection", bus, CLOSED, float(scan.cost[0]), float(scan.chi2[0]), 1.0)

@@ -57,7 +57,7 @@ def tolerate(first: Verdict) -> Verdict:
             verdict = mended
     known = replace(verdict.case.allowance, gains=None)
     for _ in range(_MAX_EXCUSED):
-        if verdict.fits or (case := excused(verdict.case)) is None:
+        if verdict.fits or verdict.case.effort.left <= 0 or (case := excused(verdict.case)) is None:
             break
         verdict = estimate(case)
     if not verdict.fits:
@@ -65,7 +65,8 @@ def tolerate(first: Verdict) -> Verdict:
         bare = estimate(first.case.with_allowance(replace(_tolerant(first.case).allowance, bare=True)))
         if bare.fits and bare.fault_probability > 0.5:
             return replace(bare, method="weighted, branches only")
-        if (stepped := estimate(_tolerant(first.case, steps=True))).fits and stepped.fault_probability > 0.5:
+        stepped = estimate(_tolerant(first.case, steps=True)) if first.case.effort.left > 0 else first
+        if stepped.fits and stepped.fault_probability > 0.5:
             return replace(stepped, method="robust", rough=True)
         if first.chi2 < 2 * verdict.chi2:
             return first
@@ -84,7 +85,7 @@ def weigh_failed_ct(stated: Case, guess: Verdict) -> Verdict:
     If it alone explains both the load and the disturbance as a fault, it is preferred. No line is named on that unless
     the guess has the same one.
     """
-    for point, case in with_one_ratio_free(stated):
+    for point, case in with_one_ratio_free(stated) if stated.effort.left > 0 else ():
         if case.state.misfit < _LOAD_FITS and (found := estimate(case)).fits:
             if found.fault_probability < _SURELY_A_FAULT:
                 break

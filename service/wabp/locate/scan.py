@@ -4,6 +4,7 @@ The fault's current is linear in the equations. That the fault is a resistance i
 equation, linearised at each distance: the fault absorbs no reactive power.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -52,14 +53,17 @@ class Scanner:
         low, high = self._path.span if near_distance is None else (near_distance, near_distance)
         self.kinds = self._plausible_kinds(np.linspace(low, high, 1 + round((high - low) / _SLIDE / 1.5)))
 
-    def along(self, kind: Kind, low: float, high: float) -> Scan:
-        """On a coarse grid, then more finely until the peak is resolved."""
+    def along(self, kind: Kind, low: float, high: float, is_hopeless: Callable[[float], bool]) -> Scan:
+        """On a coarse grid, then more finely until the peak is resolved, or its chi-squared is seen to be hopeless."""
         if low == high:
             return self.at(kind, np.array([low]))
         scan = self.at(kind, np.linspace(low, high, _COARSE))
         for attempt in range(6):
             best = int(scan.cost.argmin())
             around = slice(max(best - 1, 0), best + 2)
+            # No smooth valley is deeper between three points than they are apart in height.
+            if is_hopeless(float(2 * scan.chi2[best] - scan.chi2[around].max())):
+                break
             likely = np.flatnonzero(scan.cost < scan.cost[best] + 4)
             flanks = slice(max(likely[0] - 1, 0), likely[-1] + 2)
             gaps = np.diff(scan.distances[flanks])

@@ -12,7 +12,6 @@ from wabp.events import LineFit
 from wabp.locate.case import Case
 from wabp.locate.view import Element
 
-MAX_LEADS = 16
 _MARGIN = 12.0  # an element is dropped if it is e**12 times less likely than the best, even with tolerant errors
 _RUNNERS_UP = 8
 _FREE_FIT_PRICE = 25.0

@@ -1,5 +1,6 @@
 """How the measurements in a part of the grid answer to a current drawn anywhere in it. All is in per unit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -97,11 +98,18 @@ class View:
     def is_out(self, element: Element) -> bool:
         return element.kind != "bus" and not self.network.in_service[self.network.branch_index[element.id]]
 
-    def nearest_points(self, bus: str, usable: Mask) -> Mask:
-        """Up to MAX_POINTS of the usable points, taken bus by bus outwards."""
+    def nearest_points(self, bus: str, usable: Mask, through: Sequence[str] = ()) -> Mask:
+        """About MAX_POINTS of the usable points, taken bus by bus outwards.
+
+        A long line's far end may be further away than all of those. So both ends are always taken of the lines at
+        that bus, and of those in `through`.
+        """
         if usable.sum() <= MAX_POINTS:
             return usable
-        chosen = np.zeros_like(usable)
+        grid = self.network.whole.grid
+        branches = [*grid.branches_at[bus], *(grid.branch[name] for name in through)]
+        ends = {(end, name) for branch in branches for end in branch.buses for name in (branch.id, None)}
+        chosen = usable & [(point.bus, point.branch) in ends for point in self.points]
         left = len(self.network.buses)
         for near in self.network.whole.outward_from(bus):
             if near in self.network.bus_index:
@@ -109,7 +117,7 @@ class View:
                 left -= 1
                 if chosen.sum() >= MAX_POINTS or not left:
                     break
-        return chosen
+        return np.asarray(chosen, bool)
 
 
 class Views:

@@ -2,10 +2,11 @@
 
 from wabp.locate.case import Case
 from wabp.locate.hypotheses import Benign, Examiner, Fit
-from wabp.locate.screen import MAX_LEADS, Screen, tolerant_covariance, whitener_of
+from wabp.locate.screen import Lead, Screen, tolerant_covariance, whitener_of
 from wabp.locate.terminals import CLOSED
 from wabp.locate.verdict import Verdict, weigh
 
+_MAX_LEADS = 16
 _NOTHING_SEEN = 12.0  # no element is examined unless it explains this much more than nothing does
 _NOTHING_MARGIN = 200.0
 
@@ -15,7 +16,19 @@ def estimate(case: Case) -> Verdict:
     screen = Screen(case, whitener_of(covariance))
     leads = screen.leads() if screen.nothing > screen.best + _NOTHING_SEEN else []
     examiner = Examiner(case)
-    found: list[Fit | Benign] = [each for lead in leads[:MAX_LEADS] for each in examiner.examine(lead)]
+    crowded = False
+
+    def examine(wanted: list[Lead]) -> list[Fit | Benign]:
+        nonlocal crowded
+        examined: list[Fit | Benign] = []
+        for count, lead in enumerate(wanted):
+            if count == _MAX_LEADS or (case.effort.left <= 0 and count):
+                crowded = True
+                break
+            examined += examiner.examine(lead)
+        return examined
+
+    found = examine(leads)
     if screen.nothing < screen.best + _NOTHING_MARGIN or not found:
         # The cause may lie beyond the model, or be a swing.
         nothing = case.posterior(voltages)
@@ -24,10 +37,8 @@ def estimate(case: Case) -> Verdict:
     if leads and (not verdict.fits or (verdict.suspects and verdict.suspects[0].fit.scanner.equations.maybe_before)):
         # If one line may have an end open, so may every line whose end currents could explain the readings.
         examined = {lead.element for lead in leads if not lead.switched}
-        further = [lead for lead in screen.open_ended_leads() if lead.element not in examined]
-        if further:
-            leads += further
-            verdict = weigh(case, found + [each for lead in further[:MAX_LEADS] for each in examiner.examine(lead)])
+        if further := [lead for lead in screen.open_ended_leads() if lead.element not in examined]:
+            verdict = weigh(case, found + examine(further))
     verdict.screened = screen.runners_up()
-    verdict.crowded = len(leads) > MAX_LEADS
+    verdict.crowded = crowded
     return verdict

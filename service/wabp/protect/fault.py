@@ -55,9 +55,9 @@ class Fault:
     ) -> None:
         self.verdict = verdict
         zone = self._context.zone_of(verdict.suspects[0].element)
-        seen = [end for end in zone.boundaries if end in directions]
-        # Where every boundary has a say, one of them must look in.
-        supervised = zone.looked_into(directions) or len(seen) < len(zone.boundaries) or not seen
+        # A boundary with no infeed behind it has no say. If all have one, some boundary must look in.
+        silent = not zone.boundaries or any(directions.get(end, "none") == "none" for end in zone.boundaries)
+        supervised = silent or zone.looked_into(directions)
         self._confirmed = confirmed
         self._trustworthy = witnesses >= 2 and supervised and verdict.fault_probability > SURE
         self._publish(time_ns, verdict.suspects)
@@ -87,7 +87,7 @@ class Fault:
         if self.burning and known and _spread(likeliest.kind.name) > _spread(known) and likeliest.kind_share > SURE:
             self.verdict = replace(self.verdict, fault_type=likeliest.kind.name)
             self._publish(time_ns, self.listed)
-        if len(pairs) > 1 and not self._narrowed and self.burning and min(likeliest.feeding) < 0.5:
+        if len(pairs) > 1 and not self._narrowed and self.burning and likeliest.one_end_open > 0.9:
             self._narrowed = True
             narrowed = [replace(suspect, probability=share) for (suspect, _), share in zip(pairs, shares, strict=True)]
             by_element = {suspect.element: course for suspect, course in pairs}

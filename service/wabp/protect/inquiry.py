@@ -20,6 +20,7 @@ from wabp.timestamps import SECOND_NS
 
 _FAULT_PROBABILITY = 0.9  # a less likely fault gets no location
 _HARMLESS_PROBABILITY = 0.1
+_MAX_SEARCHES = 2
 _UNEXPLAINED_ALARM_NS = 10 * SECOND_NS
 
 
@@ -31,19 +32,18 @@ class Inquiry:
         self.id = episode_id
         self.pickups = Pickups(context, view, thresholds, episode_id)
         self._switching = context.topology.now
+        self._failed_searches = 0  # each holds up the next frames
 
     def verdict(self, seen: Observation, others: Mapping[Element, Complexes] | None = None) -> Verdict | None:
         """None if too few points are left to fit anything."""
-        best = None
-        tolerant = looks_like_fault(seen, self.view.is_current)
-        for view, reading in self._readings(seen):
-            if case := first_case(view, reading, self._switching.unsure, others):
-                found = judge(case, tolerant)
-                if best is None or (found.fits and not found.rough) or found.misfit < best.misfit / 2:
-                    best = found
-                if best.fits and not best.rough:
-                    break
-        return best
+        readings = self._readings(seen)
+        cases = (case for view, each in readings if (case := first_case(view, each, self._switching.unsure, others)))
+        if (case := next(cases, None)) is None:
+            return None
+        tolerant = self._failed_searches < _MAX_SEARCHES and looks_like_fault(seen, self.view.is_current)
+        verdict = judge(case, tolerant, cases)
+        self._failed_searches += tolerant and not verdict.fits
+        return verdict
 
     def verdict_without(self, line: Element, seen: Observation, others: Mapping[Element, Complexes]) -> Verdict | None:
         """Supposing that the line has been cleared."""
@@ -81,7 +81,9 @@ class Inquiry:
         benign = verdict.benign
         if benign and benign.element and benign.what == "switching" and verdict.benign_probability > 0.99:
             self.context.topology.saw(benign.element.id, benign.breakers)
-        return verdict.fault_probability < _HARMLESS_PROBABILITY
+        if verdict.fault_probability > _HARMLESS_PROBABILITY:
+            self.raise_unexplained(time_ns)
+        return verdict.fault_probability <= _HARMLESS_PROBABILITY
 
     def raise_unexplained(self, time_ns: int) -> None:
         message = "A disturbance fits no single fault or switching in the grid model."
