@@ -50,11 +50,7 @@ def load_shows_gross_errors(case: Case) -> bool:
 
 def tolerate(first: Verdict) -> Verdict:
     """Gives up more and more of the stated accuracy, until something fits."""
-    verdict = estimate(_tolerant(first.case))
-    if case := without_dead_phases(verdict.case):
-        load_says_so = verdict.case.state.misfit > _LOAD_MISFIT and case.state.misfit < _LOAD_MISFIT / 3
-        if (load_says_so or not verdict.fits) and (mended := estimate(case)).fits:
-            verdict = mended
+    verdict = _with_or_without_dead_phases(_tolerant(first.case))
     known = replace(verdict.case.allowance, gains=None)
     for _ in range(_MAX_EXCUSED):
         if verdict.fits or verdict.case.effort.left <= 0 or (case := excused(verdict.case)) is None:
@@ -133,6 +129,16 @@ def eliminate(rough: Verdict) -> Verdict:
         dropped=rough.dropped + dropped,
         corrected=_corrected(best, rough.case.view.metering.setup.grid),
     )
+
+
+def _with_or_without_dead_phases(case: Case) -> Verdict:
+    """The one that the load favours goes first, since the effort may not reach to both."""
+    if (mended := without_dead_phases(case)) is None:
+        return estimate(case)
+    if case.state.misfit > _LOAD_MISFIT and mended.state.misfit < _LOAD_MISFIT / 3:
+        return found if (found := estimate(mended)).fits else estimate(case)
+    verdict = estimate(case)
+    return found if not verdict.fits and (found := estimate(mended)).fits else verdict
 
 
 def _tolerant(case: Case, steps: bool = False) -> Case:
