@@ -10,6 +10,7 @@ from wabp.examples import SIX_STATIONS, every_line_end, pmu_setup
 from wabp.simulate import (
     ALWAYS,
     Fault,
+    Misread,
     Scenario,
     Swing,
     current_reversal,
@@ -141,3 +142,17 @@ def test_vts_on_the_line_side_of_the_breakers():
     assert {event.line for event in events if event.type in ("location", "cleared")} == {"3-4"}
     assert "cleared" in [event.type for event in events]
     assert "trip" not in [event.type for event in events]
+
+
+def test_machines_that_the_fault_sets_swinging_do_not_stop_the_trip():
+    swings = [Swing(0.3, (source.id,), 20 * (-1) ** index) for index, source in enumerate(GRID.sources[:-1])]
+    fault = Fault(0.3, "4-14", "BC", 0.5, 3)
+    Played(six_stations(), fault_case(six_stations(), fault, "breaker-failure").plus(*swings)).assert_protected()
+    Played(six_stations(), fault_case(six_stations(), fault).plus(*swings)).assert_protected()
+
+
+@pytest.mark.parametrize("outcome", ["cleared", "breaker-failure"])
+def test_a_neighbours_ct_that_saturates(outcome):
+    saturated = Misread(0.305, "BUS4", (0.5 * np.exp(0.6j), 0.7 * np.exp(0.3j), 1), "currents", "4-5", until_s=0.4)
+    played = Played(full_metering(), fault_case(full_metering(), replace(ON_3_4, kind="ABC"), outcome).plus(saturated))
+    played.assert_protected()

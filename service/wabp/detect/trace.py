@@ -86,6 +86,13 @@ class Trace:
             and is_balanced(step.scaled)
         )
 
+    def is_drifting(self) -> bool:
+        """Whether the last two steps were beyond the noise and alike, which those of an edge or an offset are not."""
+        new = self.steps[-1]
+        old = self.before(new.time_ns)
+        latest, previous = _difference(new, old), _difference(old, self.before(old.time_ns))
+        return _norm(latest) > 2 * self._noise and _norm(latest - previous) < 0.5 * _norm(latest) + 2 * self._noise
+
     def before(self, time_ns: int) -> Step:
         """The newest frame that is about a cycle older."""
         latest_ns = time_ns - 0.7 * self.cycle_ns

@@ -60,6 +60,8 @@ def judge(case: Case, tolerant: bool = True, alternatives: Iterable[Case] = ()) 
             verdict = replace(verdict, guessed_switching=True)
     if tolerant and (case is not stated or verdict.guessed_switching or not verdict.fits):
         verdict = robust.weigh_failed_ct(stated, verdict)
+    if verdict.points_removed or verdict.guessed_switching:
+        verdict = replace(verdict, unpatched=stated)
     return _finished(verdict)
 
 

@@ -52,6 +52,7 @@ class Verdict:
     rough: bool = False  # it allows for gross errors in every channel, and has not yet sought out which
     points_removed: bool = False
     guessed_switching: bool = False  # it fits only if some line or machine is out
+    unpatched: Case | None = None  # the case as it was stated, if one of those two was needed
     crowded: bool = False  # more elements were likely than could be examined
     screened: list[LineFit] = field(default_factory=list)
     dropped: list[DroppedChannel] = field(default_factory=list)

@@ -62,7 +62,7 @@ class Fault:
         self._trustworthy = witnesses >= 2 and supervised and verdict.fault_probability > SURE
         self._publish(time_ns, verdict.suspects)
 
-    def follow(self, time_ns: int, courses: Sequence[Course], edge_ns: int) -> None:
+    def follow(self, time_ns: int, courses: Sequence[Course], edge_ns: int, patched: bool) -> None:
         """Takes the listed suspects' states in a later frame. The grid has been as it is since edge_ns."""
         if self._lost_ns is not None and time_ns - self._lost_ns > _MAX_LOST_NS and self.due_ns is not None:
             # It may have gone out and struck again, and then primary protection gets its time afresh.
@@ -79,10 +79,10 @@ class Fault:
         self.ended = burning < 1 - _ENDED
         self._confirmed |= self.burning
         likeliest = courses[shares.index(max(shares))]
-        if self.verdict.points_removed or self.verdict.guessed_switching:
+        if patched:
             self.burning &= min(likeliest.feeding) > SURE  # a model that had to be patched cannot judge a new state
         if self.tripped:
-            self._feeding = [*self._feeding[-1:], likeliest.feeding]
+            self._feeding = [*self._feeding[-1:], (0.0, 0.0) if patched else likeliest.feeding]
         known = self.verdict.fault_type
         if self.burning and known and _spread(likeliest.kind.name) > _spread(known) and likeliest.kind_share > SURE:
             self.verdict = replace(self.verdict, fault_type=likeliest.kind.name)
@@ -122,7 +122,7 @@ class Fault:
                 self._context.emit(Trip.at(time_ns, fault_id=self.id, line=line, stage=1, breakers=self._stage_1))
                 self.tripped = True
                 wait_ns = round(self._settings.breaker_failure_ms * MILLISECOND_NS) - _STAMP_ROUNDING_NS
-                self.due_ns = time_ns + wait_ns if line and not self.verdict.points_removed else None
+                self.due_ns = time_ns + wait_ns if line else None
         elif line and len(self._feeding) == 2:
             ends = zip(self._grid.line[line].buses, *self._feeding, strict=True)
             stuck = [bus for bus, *feeding in ends if min(feeding) > SURE and bus not in self._failed_buses]

@@ -1,5 +1,7 @@
 """What follows a disturbance's first state: breakers open, faults grow or spread, and timers run out."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,7 @@ from wabp.arrays import Complexes
 from wabp.detect.elements import has_recovered
 from wabp.detect.trace import Step, Trace
 from wabp.events import derived_id
-from wabp.locate.case import anything
+from wabp.locate.case import Case, anything
 from wabp.locate.follow import follow
 from wabp.locate.onset import frames_with_current
 from wabp.locate.terminals import OPEN
@@ -17,6 +19,7 @@ from wabp.locate.view import Element
 from wabp.measure.observation import Observation
 from wabp.protect.fault import Fault
 from wabp.protect.inquiry import Inquiry
+from wabp.timestamps import SECOND_NS
 
 _REJUDGE_SHARE = 0.02  # a frame that has moved more is judged afresh
 _UNCHANGED_SHARE = 0.04  # a frame that has moved more is not tripped on
@@ -116,15 +119,29 @@ class Sequel:
         return {element: anything(size_pu) for element, size_pu in sizes.items()}
 
     def _follow(self, fault: Fault, step: Step, seen: Observation, loosely: bool = False) -> bool:
-        for attempt in range(2 * (len(fault.listed) <= _MAX_FOLLOWED)):
-            reading = self._inquiry.without_dead_bays(seen) if attempt else seen
-            if case := reading and fault.verdict.case.later(reading, self._in_play(fault)):
-                courses, chi2 = follow(case, fault.listed, may_evolve=not fault.verdict.points_removed)
-                if within_uncertainty(chi2, case) or (loosely and chi2 < MAX_MISFIT * len(case.data.vector)):
-                    fault.follow(step.time_ns, courses, self._edge_ns)
-                    return True
+        for case, patched in self._later_cases(fault, step, seen):
+            courses, chi2 = follow(case, fault.listed, may_evolve=not patched)
+            if within_uncertainty(chi2, case) or (loosely and chi2 < MAX_MISFIT * len(case.data.vector)):
+                fault.follow(step.time_ns, courses, self._edge_ns, patched)
+                return True
         fault.lose_track(step.time_ns)
         return False
+
+    def _later_cases(self, fault: Fault, step: Step, seen: Observation) -> Iterator[tuple[Case, bool]]:
+        """The ways to read a later frame, the strictest first, and whether each rests on a patched model."""
+        verdict = fault.verdict
+        if len(fault.listed) > _MAX_FOLLOWED:
+            return
+        # The last reading allows that the fault has set the machines swinging.
+        earlier = self._trace.before(step.time_ns)
+        moving_per_s = np.nan_to_num(step.change - earlier.change) * SECOND_NS / (step.time_ns - earlier.time_ns)
+        swinging = replace(seen, drift_per_s=moving_per_s) if self._trace.is_drifting() else None
+        readings = [seen, self._inquiry.without_dead_bays(seen), swinging]
+        # What had to be patched may have passed, as a CT's saturation does.
+        firsts = [(verdict.unpatched, False), (verdict.case, True)] if verdict.unpatched else [(verdict.case, False)]
+        for (first, patched), reading in itertools.product(firsts, filter(None, readings)):
+            if case := first.later(reading, self._in_play(fault)):
+                yield case, patched
 
     def _seek_cause(self, step: Step, seen: Observation, edge_ns: int) -> bool:
         """The known faults do not explain the frame: more has opened, or another fault has begun.
