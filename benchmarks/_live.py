@@ -7,8 +7,9 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -113,8 +114,17 @@ class Rig(ExitStack):
             link.sendall(frame)
 
     def play(self, seconds: list[Second]) -> Outcome:
+        """Quiet seconds follow until a heartbeat shows that all of these have been taken."""
         first, heard, started_s = len(self.sent_s) // RATE_HZ, len(self.events), time.perf_counter()
         cpu_s = {name: _cpu_s(process.pid) for name, process in self.processes.items()}
+        self.send(seconds)
+        elapsed_s = time.perf_counter() - started_s
+        shares = {name: (_cpu_s(p.pid) - cpu_s[name]) / elapsed_s for name, p in self.processes.items()}
+        self._send_until(lambda beat: from_iso(beat["time"]) >= START_NS + (first + len(seconds)) * SECOND_NS)
+        return replace(self._judge(self.events[heard:], dict(enumerate(seconds, first))), cpu_shares=shares)
+
+    def send(self, seconds: list[Second]) -> None:
+        first, started_s = len(self.sent_s) // RATE_HZ, time.perf_counter()
         for number, instant in enumerate(instant for second in seconds for instant in second.instants):
             self._listen(started_s + (number - 0.2) / RATE_HZ)
             frames = [shift_frame(frame, first + number // RATE_HZ) for frame in instant]
@@ -123,18 +133,16 @@ class Rig(ExitStack):
                 self.sent_s[first * RATE_HZ + number] = time.perf_counter()
                 link.sendall(frame)
         self._listen(started_s + len(seconds))
-        outcome = self._judge(self.events[heard:], dict(enumerate(seconds, first)))
-        elapsed_s = time.perf_counter() - started_s
-        outcome.cpu_shares = {name: (_cpu_s(p.pid) - cpu_s[name]) / elapsed_s for name, p in self.processes.items()}
-        return outcome
 
     def play_until_protected(self) -> None:
+        self._send_until(lambda beat: all(zone["state"] == "protected" for zone in beat["zones"]))
+
+    def _send_until(self, holds: Callable[[dict[str, Any]], bool]) -> None:
         for _ in range(60):
-            self.play([self.quiet])
-            beat = self.last_heartbeat()
-            if beat and not beat["stale"] and all(zone["state"] == "protected" for zone in beat["zones"]):
+            self.send([self.quiet])
+            if (beat := self.last_heartbeat()) and holds(beat):
                 return
-        raise TimeoutError("the zones were never protected")
+        raise TimeoutError("the service does not keep up")
 
     def last_heartbeat(self) -> dict[str, Any] | None:
         return next((json.loads(text) for _, topic, text in reversed(self.events) if topic == b"heartbeat"), None)

@@ -24,7 +24,7 @@ def _relay_ms(rig: Rig) -> float:
     sizes = (sum(map(len, frames)) for frames in (rig.quiet.described, rig.quiet.instants[0]))
     rig.start("relay", sys.executable, Path(__file__).with_name("_relay.py"), rig.address, *sizes, *rig.ports)
     rig.accept()
-    rig.play([rig.quiet] * 4)
+    rig.send([rig.quiet] * 4)
     rig.stop("relay")
     pairs = zip(rig.events[-3 * RATE_HZ :], list(rig.sent_s.values())[-3 * RATE_HZ :], strict=True)
     return 1000 * float(np.median([heard_s - sent_s for (heard_s, *_), sent_s in pairs]))
@@ -38,7 +38,7 @@ def _live(rig: Rig) -> list[Row]:
     rig.play_until_protected()
     ready_s = max(at_s for at_s, topic, _ in rig.events if topic == b"heartbeat") - started_s
     quiet, lost = rig.play([rig.quiet] * QUIET_S), rig.lost_frames()
-    faulted = rig.play(rig.faulted * ROUNDS + [rig.quiet])
+    faulted = rig.play(rig.faulted * ROUNDS)
     lost, peak_mb = rig.lost_frames() - lost, rig.peak_mb("service")
     cpu, busy_cpu = quiet.cpu_shares["service"], faulted.cpu_shares["service"]
     median_ms, p99_ms = np.percentile(faulted.latencies_ms, [50, 99])

@@ -30,7 +30,7 @@ def measure() -> list[Row]:
         rig.accept()
         rig.play_until_protected()
         cpu, lost = rig.play([rig.quiet] * QUIET_S).cpu_shares, rig.lost_frames()
-        faulted = rig.play([*rig.faulted, rig.quiet])
+        faulted = rig.play(rig.faulted)
         lost = rig.lost_frames() - lost
         costs = "; ".join(f"{name} {cpu[name]:.0%} and {rig.peak_mb(name):.0f} MB" for name in (*nodes, "nats0"))
     return [

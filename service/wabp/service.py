@@ -127,11 +127,14 @@ class Service:
         self._timer = self._loop.call_later(_POLL_S, self._expire, time.monotonic_ns(), self.pipeline.snapshots)
 
     def _expire(self, now_ns: int, snapshots: int) -> None:
-        """TCP gives a backlog a window at a time, so small streams run ahead. None is late while instants fill."""
         self._timer = None
-        if self.pipeline.snapshots == snapshots:
+        if not self._is_catching_up(snapshots):
             self.pipeline.expire(now_ns)
         self._arm()
+
+    def _is_catching_up(self, snapshots: int) -> bool:
+        """TCP gives a backlog a window at a time, so small streams run ahead. None is late while instants fill."""
+        return self.pipeline.snapshots > snapshots
 
     async def _beat(self) -> None:
         pipeline, run_id, snapshots = self.pipeline, time.time_ns(), 0

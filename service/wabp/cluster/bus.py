@@ -16,6 +16,7 @@ from typing import Any
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 
 from wabp.cluster.plan import Plan
@@ -56,6 +57,11 @@ class Bus:
         """Those that are connected."""
         return [lane.client for lane in self._lanes if lane.client]
 
+    @property
+    def has_backlog(self) -> bool:
+        """Whether messages have come that no listener has taken yet."""
+        return any(each.pending_msgs for lane in self._lanes if lane.client for each in lane.subscriptions)
+
     def listen(self, topic: str, take: Callable[[bytes], None]) -> None:
         self._listeners[topic] = take
 
@@ -79,6 +85,7 @@ class _Lane:
         notify: Callable[[Notice], None],
     ) -> None:
         self.client: Client | None = None
+        self.subscriptions: list[Subscription] = []
         self._server, self._prefix, self._options = server, prefix, options
         self._listeners, self._notify = listeners, notify
         self._waiting: deque[tuple[str, bytes]] = deque(maxlen=MAX_WAITING_MESSAGES)
@@ -112,8 +119,10 @@ class _Lane:
 
     async def _connect(self, client: Client) -> None:
         await client.connect(self._server, error_cb=self._note_error, closed_cb=self._look_again, **self._options)
-        for topic in self._listeners:
+        self.subscriptions = [
             await client.subscribe(self._prefix + topic, cb=self._receive, pending_msgs_limit=MAX_WAITING_MESSAGES)
+            for topic in self._listeners
+        ]
         await client.flush()
         self.client = client
 

@@ -31,6 +31,9 @@ class Worker(Service):
     def _record(self, snapshot: Snapshot) -> None:
         self._claims.pass_time(snapshot.time_ns)
 
+    def _is_catching_up(self, snapshots: int) -> bool:
+        return self.node.bus.has_backlog or super()._is_catching_up(snapshots)
+
     def _report(self, report: Report) -> None:
         self.node.report(report)
         super()._publish(report.event)  # for the log
