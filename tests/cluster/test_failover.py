@@ -31,13 +31,14 @@ DUE = [(1, "3", "3-4"), (1, "4", "3-4"), (2, "4", "4-14"), (2, "4", "4-5")]
 class Cluster(ExitStack):
     def __init__(self, folder):
         super().__init__()
-        self.folder, self.nodes, self.clients = folder, {}, {}
+        self.folder, self.nodes, self.clients, self._links = folder, {}, {}, []
         self.events = {"gateway1": [], "gateway2": []}
         self._simulator, self._minutes = Simulator(Metering(SETUP), 1), itertools.count()
 
     def open(self):
         self.servers = self.enter_context(Servers(self.folder, 3))
-        listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
+        self._listener = listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
+        listener.settimeout(100)
         pdc = {"connect": f"tcp://127.0.0.1:{listener.getsockname()[1]}", "timeout_s": 3600, "max_delay_ms": 1e15}
         keys = {"grid": str(GRIDS / "ieee39.yaml"), "devices": pmu_devices(SIX_STATIONS)}
         keys["inputs"] = [{"protocol": "c37.118", "name": "pdc", **pdc}]
@@ -48,9 +49,6 @@ class Cluster(ExitStack):
             (self.folder / f"{name}.yaml").write_text(yaml.safe_dump(keys | {"outputs": outputs}))
             self.clients[name] = self.enter_context(Client(address, since=BEGINNING, patience_s=100))
         self.mend()
-        listener.settimeout(100)
-        self._pdc = self.enter_context(listener.accept()[0])
-        self._pdc.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def mend(self):
         """Starts whatever is not running, and waits until every node is connected to every server."""
@@ -58,13 +56,16 @@ class Cluster(ExitStack):
             process.send_signal(signal.SIGCONT)
             if process.poll() is not None:
                 self.servers.start(index)
-        for name in ("ingest1", "worker1", "worker2", *self.events):
+        for name in ("ingest1", "ingest2", "worker1", "worker2", *self.events):
             if name not in self.nodes or self.nodes[name].poll() is not None:
                 config = self.folder / f"{name if name in self.events else 'gateway1'}.yaml"
                 log = self.enter_context((self.folder / f"{name}.log").open("w"))
                 process = subprocess.Popen([*WABP, "cluster", name[:-1], config], stderr=log)
                 self.nodes[name] = self.enter_context(process)
                 self.callback(process.kill)
+                if name.startswith("ingest"):
+                    self._links.append(self.enter_context(self._listener.accept()[0]))
+                    self._links[-1].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         wait_until(lambda: all(self._is_connected(name) for name in self.nodes), 150)
 
     def _is_connected(self, name):
@@ -72,6 +73,11 @@ class Cluster(ExitStack):
         assert self.nodes[name].poll() is None, lines
         last_words = [[line for line in lines if url in line][-1:] for url in self.servers.urls]
         return all(said and "connected" in said[0] for said in last_words)
+
+    def _send(self, frame):
+        for link in self._links:
+            with suppress(OSError):  # its node was killed
+                link.sendall(frame)
 
     def hear(self, name):
         while event := self.clients[name].receive(0):
@@ -85,11 +91,11 @@ class Cluster(ExitStack):
             before()
             run = self._simulator.run(SCENARIO, START_NS + next(self._minutes) * 60 * 10**9)
             described, *frames = stream_frames(run)
-            self._pdc.sendall(described)
+            self._send(described)
             for number, frame in enumerate(frames):
                 if number == MID_FAULT_FRAME:
                     in_mid_fault()
-                self._pdc.sendall(frame)
+                self._send(frame)
                 time.sleep(1 / 60)
             self.since_ns = run.start_ns
             heard = [self.settled(name) for name in gateways]
@@ -139,13 +145,25 @@ def assert_told_once(events):
     assert len({event.id for event in events}) == len(events)
 
 
-@pytest.mark.parametrize("worker", ["worker1", "worker2"])
-def test_a_worker_is_killed(cluster, worker):
-    for events in cluster.play(lambda: cluster.kill(worker)):
+def test_a_worker_is_killed(cluster):
+    for events in cluster.play(lambda: cluster.kill("worker1")):
         assert_told_once(events)
     cluster.wait_for_alarm("standby_lost")
     cluster.mend()
     cluster.wait_for_alarm("standby_lost", active=False)
+
+
+def test_an_ingest_node_the_older_worker_and_two_servers_are_killed_at_once(cluster):
+    def kill():
+        for process in (
+            cluster.nodes["ingest1"],
+            cluster.nodes["worker2"],
+            *list(cluster.servers.processes.values())[:2],
+        ):
+            process.kill()
+
+    for events in cluster.play(kill):
+        assert_told_once(events)
 
 
 def test_the_server_that_leads_the_stream_is_killed(cluster):

@@ -18,6 +18,7 @@ from nats.aio.client import Client
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
+from nats.errors import NoServersError
 
 from wabp.cluster.plan import Plan
 from wabp.errors import InputError
@@ -91,6 +92,7 @@ class _Lane:
         self._waiting: deque[tuple[str, bytes]] = deque(maxlen=MAX_WAITING_MESSAGES)
         self._wake = asyncio.Event()
         self._failure: Exception | None = None  # of a listener
+        self._last_error: Exception | None = None  # of the client
 
     def send(self, topic: str, payload: bytes) -> None:
         if self.client:
@@ -106,7 +108,8 @@ class _Lane:
                 self._report(False, "is connected")
                 await self._carry(client)
             except TROUBLES as error:
-                self._report(True, f"cannot be used: {describe(client.last_error or error).removeprefix('nats: ')}")
+                cause = self._last_error if isinstance(error, NoServersError) else client.last_error
+                self._report(True, f"cannot be used: {describe(cause or error).removeprefix('nats: ')}")
             finally:
                 self.client = None
                 self._waiting.clear()
@@ -146,6 +149,7 @@ class _Lane:
 
     async def _note_error(self, error: Exception) -> None:
         """Every error that matters ends the connection, or shows as lost frames."""
+        self._last_error = error
         await self._look_again()
 
     async def _look_again(self) -> None:
