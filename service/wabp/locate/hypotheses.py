@@ -160,8 +160,9 @@ class Examiner:
         return [CLOSED, *ONE_END_OPEN, *(Breakers(ends, poles) for ends in ((0,), (1,), (0, 1)) if poles)]
 
     def terminals(
-        self, path: Path, estimates: Estimates, wrong: bool = False, offset: Floats | None = None
+        self, path: Path, estimates: Estimates, wrong: bool | Mask = False, offset: Floats | None = None
     ) -> Terminals:
+        """`wrong` frees all of WRONG_CONSTANTS or some, and `offset` is where their prior is centred."""
         sigmas, compensator = np.zeros(len(LINE_CONSTANTS)), np.zeros(3)
         if isinstance(path, LinePath):
             sigmas = np.maximum(line_sigmas(path.line, self._config.uncertainty_percent), WRONG_CONSTANTS * wrong)

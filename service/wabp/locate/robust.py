@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from wabp.arrays import Complexes, Floats
+from wabp.arrays import Complexes, Floats, Mask
 from wabp.events import CorrectedConstant, DroppedChannel
 from wabp.grid.model import Grid
 from wabp.locate.algebra import real_form
@@ -180,17 +180,25 @@ def _refit(examiner: Examiner, last: Fit) -> list[Fit]:
     stated = whole.grid.line[element.id]
     current_pu = float(np.linalg.norm(last.scan.current[last.best]))
 
-    def fits(path: LinePath, wrong: bool, offset: Floats | None) -> list[Fit]:
-        equations = Equations(
-            examiner.terminals(path, estimates, wrong, offset), last.breakers, last.scanner.equations.maybe_before
-        )
-        prior = WRONG_CONSTANTS_PRIOR if wrong else 1 - WRONG_CONSTANTS_PRIOR
+    def fits(path: LinePath, wrong: Mask, prior: float, offset: Floats | None = None) -> list[Fit]:
+        terminals = examiner.terminals(path, estimates, wrong, offset)
+        equations = Equations(terminals, last.breakers, last.scanner.equations.maybe_before)
         return list(examiner.faults(element, examiner.scanner(equations, None, current_pu), prior))
 
     # A large error is not linear, so the line is rebuilt with the reactance found so far.
     scale = float(np.clip(_constant(last, 0) / stated.x_ohm_per_km, 0.6, 1.6))
     rebuilt = LinePath(stated.model_copy(update={"x_ohm_per_km": stated.x_ohm_per_km * scale}), whole)
-    return fits(LinePath(stated, whole), False, None) + fits(rebuilt, True, np.array([1 / scale - 1, 0, 0, 0, 0]))
+    as_stated, back = LinePath(stated, whole), np.array([1 / scale - 1, 0, 0, 0, 0])
+    # Each constant is freed alone, since a resistance that is right tells a wrong reactance from a distance.
+    reactance, resistance, capacitance, *_ = np.eye(len(LINE_CONSTANTS), dtype=bool)
+    share = WRONG_CONSTANTS_PRIOR
+    return [
+        *fits(as_stated, np.zeros_like(reactance), 1 - share),
+        *fits(rebuilt, reactance, 0.5 * share, back),
+        *fits(as_stated, resistance, 0.15 * share),
+        *fits(as_stated, capacitance, 0.15 * share),
+        *fits(rebuilt, np.ones_like(reactance), 0.2 * share, back),
+    ]
 
 
 def _constant(fit: Fit, index: int) -> float:
