@@ -28,7 +28,11 @@ def by_least_squares(weighted: Verdict) -> Verdict:
     if not leads:
         return weighted
     lead = leads[0]
-    fits = [found for found in Examiner(case).examine(lead) if isinstance(found, Fit)]
+    fits = [
+        found
+        for found in Examiner(case).examine(lead)
+        if isinstance(found, Fit) and not found.scanner.equations.maybe_before
+    ]
     suspect = weigh(case, fits).suspects[0]
     path, distance = suspect.fit.path, float(lead.distance)
     assert isinstance(path, LinePath)
@@ -41,4 +45,6 @@ def by_least_squares(weighted: Verdict) -> Verdict:
     distance = min(max(distance, 0.0), 1.0)
     interval = (min(suspect.interval[0], distance), max(suspect.interval[1], distance))
     chosen = replace(suspect, distance=distance, interval=interval)
-    return replace(weighted, suspects=[chosen], method="least squares", rough=False, crowded=False)
+    return replace(
+        weighted, suspects=[chosen], method="least squares", rough=False, crowded=False, guessed_switching=False
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from wabp.events import Breaker, Cleared, LineSelected, Location, Trip, ZoneSelected
+from wabp.events import Breaker, Cleared, LineSelected, Location, Trip, ZoneSelected, derived_id
 from wabp.grid.model import End
 from wabp.locate.choose import refine
 from wabp.locate.follow import Course
@@ -48,6 +48,7 @@ class Fault:
         self._stage_2: list[Breaker] = []
         self._failed_buses: set[str] = set()
         self._published: Location | None = None
+        self._location_ids: set[str] = set()
         self._zone: tuple[str, list[str]] | None = None
 
     def locate(
@@ -74,11 +75,11 @@ class Fault:
         weights = [suspect.probability * course.weight**_LATER_FRAME_WEIGHT for suspect, course in pairs]
         shares = [weight / sum(weights) for weight in weights]
         burning = sum(share * course.burning for share, course in zip(shares, courses, strict=True))
-        self.burning = burning > SURE and courses[shares.index(max(shares))].proven
+        likeliest = courses[shares.index(max(shares))]
+        self.burning = burning > SURE and likeliest.proven
         self.courses = list(courses)
         self.ended = burning < 1 - _ENDED
         self._confirmed |= self.burning
-        likeliest = courses[shares.index(max(shares))]
         if patched:
             self.burning &= min(likeliest.feeding) > SURE  # a model that had to be patched cannot judge a new state
         if self.tripped:
@@ -177,9 +178,12 @@ class Fault:
         if self.named and (was_named is None or was_named.element != first.element):
             context.emit(LineSelected.at(time_ns, fault_id=self.id, line=first.element.id, zone=zone.name))
         event = reports.location(time_ns, self.id, self.inception_ns, verdict, self.listed, self.named)
-        unstamped = {"id": "", "time": ""}
-        if self._published is None or event.model_copy(update=unstamped) != self._published:
-            self._published = event.model_copy(update=unstamped)
+        content = event.model_copy(update={"id": "", "time": ""})
+        if content != self._published:
+            if event.id in self._location_ids:  # a second answer from one frame must not pass for a repeat
+                event = event.model_copy(update={"id": derived_id(event.id, len(self._location_ids))})
+            self._published = content
+            self._location_ids.add(event.id)
             context.emit(event)
         self._raise_doubt(time_ns, credible)
 

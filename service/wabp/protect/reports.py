@@ -21,7 +21,7 @@ def location(
         distance_km=round(named.distance * grid.line[named.element.id].length_km, 4) if named else None,
         interval=tuple(round(end, 5) for end in named.interval) if named else None,
         fault_type=verdict.fault_type,
-        resistance_ohm=round(alone.resistance_ohm, 2) if alone and verdict.fault_type else None,
+        resistance_ohm=round(alone.resistance_ohm, 2) if alone and verdict.fault_type == alone.fit.kind.name else None,
         method=verdict.method,
         candidates=[_candidate(suspect) for suspect in listed],
         inception=to_iso(inception_ns),
