@@ -40,7 +40,7 @@ def judge(case: Case, tolerant: bool = True, alternatives: Iterable[Case] = ()) 
     stated, verdict = case, estimate(robust.with_likely_outages(case))
     for other in alternatives if not verdict.fits else ():
         other.effort = case.effort
-        if (found := estimate(robust.with_likely_outages(other))).misfit < verdict.misfit / 2 or found.fits:
+        if (found := estimate(robust.with_likely_outages(other))).misfit < verdict.misfit / 10 or found.fits:
             stated, verdict = other, found
         if verdict.fits:
             break

@@ -51,6 +51,8 @@ class Topology:
         amperes = np.abs(phasors[self._rows])
         least, most = amperes.min(-1), amperes.max(-1)
         dead = {self._branch_of[index] for index in np.flatnonzero(most < self._dead_pu)}
+        if dead:  # load at the other end shows that it is the CT that is dead
+            dead -= {self._branch_of[index] for index in np.flatnonzero(least > self._through_pu)}
         broken = {
             self._branch_of[index]: tuple(np.flatnonzero(amperes[index] < _BROKEN_SHARE * most[index]).tolist())
             for index in np.flatnonzero((most > _LOADED_PU) & (least < _BROKEN_SHARE * most))
