@@ -49,9 +49,16 @@ def is_balanced(scaled_change: Complexes) -> bool:
 
 
 def looks_like_fault(seen: Observation, is_current: Mask) -> bool:
-    """A fault unbalances the grid or pulls a voltage down."""
+    """A fault unbalances the grid or pulls a voltage down. The end of one does the opposite."""
     usable = present(seen.change)
-    return not is_balanced(seen.change[usable]) or not (usable & ~is_current).any() or _sag(seen, is_current) > 0.01
+    if not (voltages := usable & ~is_current).any():
+        return True
+    before, now = (
+        np.abs(to_sequences(each[voltages])[:, 2]).max() for each in (seen.before, seen.before + seen.change)
+    )
+    if before > max(2 * now, 0.02):
+        return False
+    return not is_balanced(seen.change[usable]) or _sag(seen, is_current) > 0.02
 
 
 def has_recovered(seen: Observation, is_current: Mask) -> bool:

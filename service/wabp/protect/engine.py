@@ -9,7 +9,7 @@ from wabp.arrays import Floats
 from wabp.detect.delta import DeltaDetector, pickup_thresholds
 from wabp.detect.reference import Frame
 from wabp.events import Emit, ZoneHealth
-from wabp.locate.view import Views
+from wabp.locate.view import View, Views
 from wabp.measure.metering import Metering
 from wabp.measure.snapshot import GAP_NS, Snapshot
 from wabp.protect.alarms import Alarms
@@ -103,6 +103,7 @@ class Engine:
         )
         self._watch = Watch(self._context)
         self._episodes: list[Episode] = []
+        self._switched: View | None = None  # of a harmless disturbance that has just settled
         self._contacts: deque[tuple[int, NDArray[np.int8]]] = deque(maxlen=64)
 
     def _work(self, snapshot: Snapshot, frame: Frame, raw: np.ndarray) -> None:
@@ -117,13 +118,17 @@ class Engine:
                     context.alarms.begin(time_ns, "power_swing", "The grid is swinging. Only a sudden change picks up.")
                 else:
                     detector.settle(time_ns)
+                    self._switched = None if episode.had_fault else episode.view
         if busy and (context.views.covers_all or not self._episodes):
             return
         if (levels := detector.levels(learning=not busy)) is not None:
             self._pick_up(snapshot, levels)
         elif not busy and not detector.swinging:
             context.alarms.end(time_ns, "power_swing")
-            if self._watch.is_due(time_ns):
+            if switched := self._switched:
+                self._switched = None
+                self._watch.after_switching(frame, switched)
+            elif self._watch.is_due(time_ns):
                 context.topology.update(frame.phasors, snapshot.closed)
                 self._watch.check(frame, raw)
 

@@ -89,6 +89,10 @@ class Episode:
             self._settle(step)
 
     @property
+    def had_fault(self) -> bool:
+        return bool(self._sequel.explained_ns)
+
+    @property
     def peak_levels(self) -> Floats:
         """[point in view]: the largest recent change, in multiples of the pickup."""
         return np.asarray(np.abs([step.scaled for step in self._trace.steps[-12:]]).max((0, 2)), np.float64)

@@ -20,7 +20,7 @@ from wabp.timestamps import SECOND_NS
 
 _FAULT_PROBABILITY = 0.9  # a less likely fault gets no location
 _HARMLESS_PROBABILITY = 0.1
-_MAX_SEARCHES = 2
+_MAX_SEARCHES = 1
 _UNEXPLAINED_ALARM_NS = 10 * SECOND_NS
 
 

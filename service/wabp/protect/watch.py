@@ -1,11 +1,13 @@
 """Between disturbances: checks the model against the load, and takes devices back when they are sound again."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from wabp.arrays import Complexes, Mask, present
 from wabp.detect.reference import Frame
 from wabp.locate.state import Allowance, State
-from wabp.locate.terminals import CLOSED, OPEN
+from wabp.locate.terminals import CLOSED, OPEN, Breakers
 from wabp.locate.verdict import MAX_LOAD_MISFIT
 from wabp.locate.view import View
 from wabp.protect.context import Context
@@ -41,7 +43,7 @@ class Watch:
         for turn in range(min(len(held), 2)):
             self._retry(time_ns, held[(2 * (time_ns // _EVERY_NS) + turn) % len(held)], frame, raw)
         if lines := context.topology.unconfirmed:
-            self._settle_line(lines[time_ns // _EVERY_NS % len(lines)], frame.phasors)
+            self._settle_lines([lines[time_ns // _EVERY_NS % len(lines)]], frame.phasors)
         self._unchecked = self._unchecked or dict.fromkeys(self._buses)
         centre = next((bus for bus, count in self._misfits.items() if count == 1), next(iter(self._unchecked)))
         view, chosen = self._neighbourhood(centre, frame.phasors)
@@ -62,22 +64,31 @@ class Watch:
                 message = f"The load{near} does not fit the grid model. {cause}."
                 context.alarms.begin(time_ns, "model_mismatch", message)
                 if len(lines) == 1:
-                    self._settle_line(lines[0], frame.phasors)
+                    self._settle_lines(lines, frame.phasors)
 
-    def _settle_line(self, name: str, phasors: Complexes) -> None:
-        """Takes a line as closed, or as open, if the load fits that and clearly not the other."""
+    def after_switching(self, frame: Frame, view: View) -> None:
+        """Several lines are often closed together, and then the load fits with none of them alone."""
+        if lines := [name for name in self._context.topology.unconfirmed if name in view.network.branch_index]:
+            self._settle_lines(lines, frame.phasors, (CLOSED,))
+
+    def _settle_lines(
+        self, names: list[str], phasors: Complexes, states: tuple[Breakers, ...] = (CLOSED, OPEN)
+    ) -> None:
+        """Takes the lines as closed, or as open, if the load fits that and clearly not the other."""
         context = self._context
-        view, chosen = self._neighbourhood(context.metering.setup.grid.branch[name].buses[0], phasors)
+        view, chosen = self._neighbourhood(context.metering.setup.grid.branch[names[0]].buses[0], phasors, names)
         if chosen.sum() < 2:
             return
         out = context.topology.now.out
-        closed, opened = (
-            self._state(context.views.switched(view, lines), chosen, phasors, but=name)
-            for lines in (out - {name}, out | {name})
-        )
-        for state, other, breakers in ((closed, opened, CLOSED), (opened, closed, OPEN)):
-            if state.misfit < _GOOD_MISFIT and other.chi2 > state.chi2 + _CLEARLY_WORSE:
-                context.topology.saw(name, breakers)
+        fits = {
+            state: self._state(context.views.switched(view, lines), chosen, phasors, but=names)
+            for state, lines in ((CLOSED, out - set(names)), (OPEN, out | set(names)))
+        }
+        worst_chi2 = max(fit.chi2 for fit in fits.values())
+        for state in states:
+            if fits[state].misfit < _GOOD_MISFIT and worst_chi2 > fits[state].chi2 + _CLEARLY_WORSE:
+                for name in names:
+                    context.topology.saw(name, state)
 
     def _find_dead_phases(self, frame: Frame) -> None:
         """A VT that had failed before the data began shows no change, only a dead phase under load."""
@@ -103,13 +114,13 @@ class Watch:
         if (voltages > 0.8).all() and self._state(view, chosen, phasors).misfit < 1.5 * standing + 2:
             context.health.release(time_ns, device)
 
-    def _neighbourhood(self, bus: str, phasors: Complexes) -> tuple[View, Mask]:
+    def _neighbourhood(self, bus: str, phasors: Complexes, through: Sequence[str] = ()) -> tuple[View, Mask]:
         view = self._context.views.around(bus, self._context.topology.now.out)
-        return view, view.nearest_points(bus, present(phasors[view.rows]))
+        return view, view.nearest_points(bus, present(phasors[view.rows]), through)
 
-    def _state(self, view: View, chosen: Mask, phasors: Complexes, but: str | None = None) -> State:
+    def _state(self, view: View, chosen: Mask, phasors: Complexes, but: Sequence[str] = ()) -> State:
         noise = np.take(_NOISE_PU, view.is_current.astype(int)) ** 2
         allowance = Allowance(
-            unsure_lines={name: poles for name, poles in self._context.topology.now.unsure.items() if name != but}
+            unsure_lines={name: poles for name, poles in self._context.topology.now.unsure.items() if name not in but}
         )
         return State(view, chosen, phasors[view.rows], noise, allowance)
