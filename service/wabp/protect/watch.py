@@ -85,6 +85,10 @@ class Watch:
             for state, lines in ((CLOSED, out - set(names)), (OPEN, out | set(names)))
         }
         worst_chi2 = max(fit.chi2 for fit in fits.values())
+        # A doubt that the load cannot settle must not stand for ever. The line is then taken as the file has it.
+        doubted = all(context.topology.now.unsure.get(name) == () for name in names)
+        if doubted and OPEN in states and fits[CLOSED].misfit < _GOOD_MISFIT:
+            context.topology.saw(names[0], CLOSED)
         for state in states:
             if fits[state].misfit < _GOOD_MISFIT and worst_chi2 > fits[state].chi2 + _CLEARLY_WORSE:
                 for name in names:
