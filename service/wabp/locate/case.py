@@ -8,6 +8,7 @@ import numpy as np
 
 from wabp.arrays import Complexes, Floats, Mask, present
 from wabp.grid.sequence import to_sequences
+from wabp.locate.algebra import unstacked
 from wabp.locate.evidence import Posterior, Readings, Unknowns
 from wabp.locate.state import Allowance, State
 from wabp.locate.terminals import Estimates
@@ -18,6 +19,7 @@ _OWN_TRANSIENT = 0.15  # the part of a transient's leakage that a channel does n
 _MACHINE_RESPONSE_S = 0.1  # in this time a source strays by its uncertainty, times the change of its voltage
 _DRIFT_NOISE_PER_S = 10.0  # the error of a measured drift, in standard deviations of the noise
 _MAX_SCANS = 110
+_PINNED_SHARE = 0.01
 _FREEDOM = 10.0  # a free current's prior is this many times its expected size
 _IDENTITY = np.tile(np.eye(2, dtype=np.complex128), (3, 1, 1))
 
@@ -114,15 +116,19 @@ class Case:
         )
         ends = view.terminals(element)
         index = view.network.branch_index.get(element.id) if element.kind != "bus" else None
+        change = found.terminals(element)
+        # Where the readings pin the end voltages down, they are a better guess than the first.
+        pinned = unstacked(change.mean).reshape(3, 4)[:, :2]
+        spread = np.sqrt(np.abs(change.covariance.diagonal()[:12])).reshape(3, 4)[:, :2].max(-1, keepdims=True)
         return Estimates(
             before=self.state.terminals(element),
-            change=found.terminals(element),
+            change=change,
             cost=found.cost - 12 * np.log(sigma),
             chi2=found.chi2,
             rows=len(self.data.vector),
             model_port=np.zeros_like(_IDENTITY) if index is None else view.network.ports[:, index],
             impedance=view.network.impedance[:, ends[:, None], ends],
-            voltage_change=voltages[:, ends],
+            voltage_change=np.where(spread < _PINNED_SHARE * np.abs(pinned).max(), pinned, voltages[:, ends]),
         )
 
     @cached_property

@@ -58,7 +58,9 @@ def tolerate(first: Verdict) -> Verdict:
         verdict = estimate(case)
     if not verdict.fits:
         # A line that is metered at both ends needs nothing else of the model.
-        bare = estimate(first.case.with_allowance(replace(_tolerant(first.case).allowance, bare=True)))
+        bare = estimate(
+            first.case.with_allowance(replace(first.case.allowance, gains=_gross_gains(first.case), bare=True))
+        )
         if bare.fits and bare.fault_probability > 0.5:
             return replace(bare, method="weighted, branches only")
         stepped = estimate(_tolerant(first.case, steps=True)) if first.case.effort.left > 0 else first
@@ -141,9 +143,12 @@ def _with_or_without_dead_phases(case: Case) -> Verdict:
     return found if not verdict.fits and (found := estimate(mended)).fits else verdict
 
 
+def _gross_gains(case: Case, steps: bool = False) -> Floats:
+    return np.asarray(np.repeat((GROSS_ERRORS * [1, 1, steps])[:, None], len(case.view.points), 1), np.float64)
+
+
 def _tolerant(case: Case, steps: bool = False) -> Case:
-    gains = np.repeat((GROSS_ERRORS * [1, 1, steps])[:, None], len(case.view.points), 1)
-    return case.with_allowance(replace(case.allowance, gains=gains))
+    return case.with_allowance(replace(case.allowance, gains=_gross_gains(case, steps)))
 
 
 def _with_own_errors(loose: Case, trusting: Case, suspect: Suspect) -> tuple[list[Fit], Finding]:

@@ -106,7 +106,10 @@ class Equations:
         slack = np.zeros(6)
         if breakers.ends:
             mixer, rows, slack = self._opened()
-        matrix = np.concatenate([real_form(rows), -stacked(mixer @ terminals.by_constants)], 1)
+        by_constants = terminals.by_constants
+        if breakers.poles == ALL_POLES:  # the voltage between the buses is across the gap, and not the line
+            by_constants = by_constants * [name == "c_nf_per_km" for name in LINE_CONSTANTS]
+        matrix = np.concatenate([real_form(rows), -stacked(mixer @ by_constants)], 1)
         spread = terminals.covariance @ matrix.T
         covariance = matrix @ spread
         whiten = Whitener(covariance + np.diag(np.tile(slack**2, 2) + 1e-12))
@@ -140,8 +143,17 @@ class Equations:
 
         before = unstacked(terminals.estimates.before.mean).reshape(3, 4)
         flow = abs(terminals.estimates.model_port[1, 0] @ before[1, :2])
-        wrong_flow = flow * (self.maybe_before + 2 * np.sqrt(terminals.covariance[PHASOR_UNKNOWNS, PHASOR_UNKNOWNS]))
+        by_reactance, _, by_capacitance = np.sqrt(terminals.covariance.diagonal()[CONSTANTS[:3]])
+        whole_charging = abs(port[1].sum()) if isinstance(terminals.path, LinePath) else 0.0
+        wrong_flow = flow * (self.maybe_before + 2 * by_reactance) + whole_charging * 2 * by_capacitance
         # With no fault, one end may well stay closed and charge the line.
-        charging = abs(port[1].sum()) / 2 if len(ends) == 2 and isinstance(terminals.path, LinePath) else 0.0
-        slack = np.concatenate([np.zeros(len(blind_to_gaps)), np.full(len(no_current), wrong_flow + charging + 1e-3)])
+        charging = whole_charging / 2 * (len(ends) == 2)
+        wrong_charge = 0.0
+        if isinstance(terminals.path, LinePath):  # a wrong impedance moves the line's voltage, and so its charging
+            amperes = np.abs(terminals.end_currents @ unstacked(terminals.mean[:PHASOR_UNKNOWNS])).max()
+            by_zero_sequence = np.sqrt(terminals.covariance.diagonal()[CONSTANTS[3]])
+            wrong_charge = amperes * np.abs(terminals.path.kappa**2).max() * by_zero_sequence / 4
+        slack = np.concatenate(
+            [np.full(len(blind_to_gaps), wrong_charge), np.full(len(no_current), wrong_flow + charging + 1e-3)]
+        )
         return mixer, np.concatenate([blind_to_gaps @ terminals.drawn, no_current]), slack

@@ -31,7 +31,7 @@ def estimate(case: Case) -> Verdict:
     found = examine(leads)
     if screen.nothing < screen.best + _NOTHING_MARGIN or not found:
         # The cause may lie beyond the model, or be a swing.
-        nothing = case.posterior(voltages)
+        nothing = case.posterior(case.posterior(voltages).voltages())
         found.append(Benign("nothing", None, CLOSED, nothing.cost, nothing.chi2, 1.0))
     verdict = weigh(case, found)
     if leads and (not verdict.fits or (verdict.suspects and verdict.suspects[0].fit.scanner.equations.maybe_before)):

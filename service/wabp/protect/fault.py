@@ -18,7 +18,7 @@ _STILL_NAMED = 0.99  # a named line stays named above this, so that noise cannot
 _LATER_FRAME_WEIGHT = 0.7  # a later frame shares the errors of the first, so it is not fresh evidence in full
 _ENDED = 0.9
 _UNSEEN_ALARM_NS = 60 * SECOND_NS
-_MAX_LOST_NS = 60 * MILLISECOND_NS
+_MAX_LOST_NS = 45 * MILLISECOND_NS
 _STAMP_ROUNDING_NS = MILLISECOND_NS
 
 
@@ -104,9 +104,10 @@ class Fault:
             self.due_ns += by_ns
 
     def lose_track(self, time_ns: int) -> None:
-        """A frame fitted no state of the fault."""
+        """A frame fitted no state of the fault. One alone may be the start of an edge."""
+        if not (self.burning or self.courses):
+            self._lost_ns = self._lost_ns or time_ns
         self.burning, self.courses, self._feeding = False, [], []
-        self._lost_ns = self._lost_ns or time_ns
 
     def wants_following(self, soon_ns: int) -> bool:
         if self.due_ns is None or soon_ns < self.due_ns or not self.burning:
