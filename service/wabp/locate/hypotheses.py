@@ -84,12 +84,17 @@ class Fit:
         return np.asarray(shown & (impedance <= self.reach_pu), bool)
 
     @cached_property
+    def half_gaps(self) -> Floats:
+        """Between neighbouring distances. Where the evidence falls steeply, little of a wide gap counts."""
+        steepness = np.maximum(np.abs(np.diff(self.scan.cost)) / 3, 1)
+        return np.asarray(np.diff(self.scan.distances) / 2 / steepness, np.float64)
+
+    @cached_property
     def widths(self) -> Floats:
         """The share of the element that each distance stands for."""
-        distances = self.scan.distances
-        if len(distances) == 1:
+        if len(self.scan.distances) == 1:
             return np.ones(1)
-        return np.diff(np.concatenate([distances[:1], (distances[1:] + distances[:-1]) / 2, distances[-1:]]))
+        return np.asarray(np.append(self.half_gaps, 0) + np.append(0, self.half_gaps), np.float64)
 
 
 @dataclass(frozen=True)

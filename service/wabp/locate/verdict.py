@@ -143,7 +143,7 @@ def _suspect(element: Element, fits: list[tuple[Fit, Floats]], total: float, row
     for fit, weight in fits:
         # A point's weight lies on both sides of it.
         distances = fit.scan.distances
-        before = np.diff(distances, prepend=distances[0]) / 2 / np.maximum(fit.widths, 1e-300)
+        before = np.append(0, fit.half_gaps) / np.maximum(fit.widths, 1e-300)
         cumulative += np.interp(grid, distances, weight.cumsum() - weight * (1 - before))
     low, middle, high = np.interp([0.025, 0.5, 0.975], cumulative / max(cumulative[-1], 1e-300), grid).tolist()
     misfit = float(best.scan.chi2[best.best]) / rows
