@@ -128,7 +128,7 @@ class Examiner:
         if fits and (best := min(fits, key=lambda fit: fit.scan.cost[fit.best])).breakers == CLOSED:
             distance = best.scan.distances[best.best]
             if abs(distance - lead.distance) > _FAR_OUT and best.scan.chi2[best.best] < 3 * len(self.case.data.vector):
-                return list(self._examine(replace(lead, drawn=best.drawn)))
+                return list(self._examine(replace(lead, drawn=best.drawn))) or found
         return found
 
     def _examine(self, lead: Lead) -> Iterator[Fit | Benign]:

@@ -33,6 +33,8 @@ def by_least_squares(weighted: Verdict) -> Verdict:
         for found in Examiner(case).examine(lead)
         if isinstance(found, Fit) and not found.scanner.equations.maybe_before
     ]
+    if not fits:
+        return weighted
     suspect = weigh(case, fits).suspects[0]
     path, distance = suspect.fit.path, float(lead.distance)
     assert isinstance(path, LinePath)
