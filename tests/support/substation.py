@@ -26,6 +26,9 @@ def connect():
     ip("link add name field type veth peer name station")
     for name in ("lo", "field", "station"):
         ip(f"link set dev {name} up")
+    # The kernel starts a link's queue some time after the command returns, and drops what is sent before.
+    wait_until(lambda: subprocess.check_output([need_tool("ip"), "-oneline", "link", "show"]).count(b"state UP") >= 2)
+    time.sleep(0.1)
 
 
 def ring(_folder):
