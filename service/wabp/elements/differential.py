@@ -121,11 +121,14 @@ class Differential:
 
     def measure(self, phasors: Complexes, lines: Indices) -> Currents:
         """The differential current of each line, and its ratio to the pickup plus restraint."""
-        ends = phasors[self.current_rows[lines]] * self._to_one_base[lines]
+        ends = phasors.take(self.current_rows.take(lines, 0), 0) * self._to_one_base.take(lines, 0)
         volts = self._voltages(phasors, lines)
-        for _ in range(volts.shape[1] - 1):  # another terminal's stands in for one that is missing
-            volts = np.where(np.isnan(volts), np.roll(volts, 1, axis=1), volts)
-        charging = to_phases((self._shunts[lines] * to_sequences(np.where(np.isnan(volts), 0, volts))).sum(1))
+        known = volts
+        if np.isnan(volts).any():
+            for _ in range(volts.shape[1] - 1):  # another terminal's stands in for one that is missing
+                volts = np.where(np.isnan(volts), np.roll(volts, 1, axis=1), volts)
+            known = np.where(np.isnan(volts), 0, volts)
+        charging = to_phases((self._shunts.take(lines, 0) * to_sequences(known)).sum(1))
         if (balanced := self.positive_only[lines]).any():
             ends[balanced], charging[balanced] = (
                 to_phases(to_sequences(each[balanced]) * [0, 1, 0]) for each in (ends, charging)
@@ -266,5 +269,7 @@ class Differential:
         return bool(second_largest((ends @ total.conj()).real) > SETTINGS.both_ends_share * np.vdot(total, total).real)
 
     def _voltages(self, phasors: Complexes, lines: Indices) -> Complexes:
-        rows = self.voltage_rows[lines]
-        return np.where((rows >= 0)[..., None], phasors[rows], np.nan)
+        rows = self.voltage_rows.take(lines, 0)
+        volts = phasors.take(rows, 0)
+        volts[rows < 0] = np.nan
+        return volts

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wabp.common.arrays import Complexes, Floats, Indices, Mask
-from wabp.grid.sequence import to_sequences
+from wabp.grid.sequence import SEQUENCES_FROM_PHASES, to_sequences
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,10 @@ class FaultDetectors:
         """`used` is [point, sequence]. Each device's points lie together."""
         self.terminal_count = len(load)
         self._scale = used / pickups[:, None]
-        self._response = response.transpose(1, 0, 2) * self._scale[..., None]
-        self._when_cleared = -(self._response * to_sequences(load).T).sum(-1)
+        # [point and sequence, end and phase]: one product then gives the readings for any end currents.
+        by_phase = response.transpose(1, 0, 2)[..., None] * SEQUENCES_FROM_PHASES[:, None, :]
+        self._response = by_phase.reshape(used.size, -1) * self._scale.reshape(-1, 1)
+        self._when_cleared = -self._response @ load.ravel()
         self._devices, first_points = np.unique(device_of, return_index=True)
         self._first_columns = 3 * first_points
         self._first = np.sqrt(self._by_device(np.abs(np.nan_to_num(self._from_cleared(first))) ** 2)[0])
@@ -67,12 +69,13 @@ class FaultDetectors:
     def detect(self, superimposed: Complexes, ends: Complexes) -> Detection:
         """`superimposed` is [point, phase], NaN where not fresh or not sound. `ends` is [end, phase], into the line."""
         sizes = np.abs(ends).max(-1, keepdims=True)
-        expected = (self._response * to_sequences(ends * (sizes > SETTINGS.feeding_share * sizes.max())).T).sum(-1)
+        expected = self._response @ (ends * (sizes > SETTINGS.feeding_share * sizes.max())).ravel()
         seen = self._from_cleared(superimposed)
         fresh = ~np.isnan(seen)
-        seen = np.where(fresh, seen, 0)
-        squares = np.abs(expected) ** 2
-        sums = self._by_device(squares, squares * fresh, np.abs(seen) ** 2, (seen * expected.conj()).real)
+        seen[~fresh] = 0
+        conjugate = expected.conj()
+        squares = (expected * conjugate).real
+        sums = self._by_device(squares, squares * fresh, (seen * seen.conj()).real, (seen * conjugate).real)
         sight, fresh_sight, size = np.sqrt(sums[:3])
         confirming = (fresh_sight >= SETTINGS.in_sight_pickups) & (sums[3] >= SETTINGS.confirming_share * sums[1])
         fallen = size < np.minimum(SETTINGS.denying_share * fresh_sight, SETTINGS.fallen_share * self._first)
@@ -80,8 +83,8 @@ class FaultDetectors:
         return Detection(*(frozenset(self._devices[mask].tolist()) for mask in masks))
 
     def _from_cleared(self, superimposed: Complexes) -> Complexes:
-        return np.asarray(to_sequences(superimposed) * self._scale - self._when_cleared, np.complex128)
+        return np.asarray((to_sequences(superimposed) * self._scale).ravel() - self._when_cleared, np.complex128)
 
     def _by_device(self, *values: Floats) -> Floats:
-        """The sums of each, from [point, sequence] to [device]."""
-        return np.add.reduceat(np.array(values).reshape(len(values), -1), self._first_columns, axis=1)
+        """The sums of each, from [point and sequence] to [device]."""
+        return np.add.reduceat(np.array(values), self._first_columns, axis=1)

@@ -21,7 +21,7 @@ from wabp.locate.wide_area.assessment import SETTINGS as LISTING
 from wabp.locate.wide_area.assessment import AreaAssessment
 from wabp.locate.wide_area.measurement_model import MeasurementModel
 from wabp.locate.wide_area.observation import AreaObservation
-from wabp.locate.wide_area.problem import Selection, lost_flow
+from wabp.locate.wide_area.problem import EstimationProblem, Selection, lost_flow
 from wabp.measure.observation import Observation
 from wabp.model.circuit import Element
 
@@ -56,6 +56,7 @@ class FaultClassifier:
         self.is_explained = False  # as switching, load or a failed device
         self._switching = context.topology.now
         self._failed_searches = 0
+        self._last_problem: EstimationProblem | None = None
 
     def initial_state(
         self,
@@ -112,7 +113,7 @@ class FaultClassifier:
         )
         alternatives = self._alternatives(observation, silent)
         in_area = AreaObservation(self.area, observation, selection, unsure, others, None, alternatives, tolerant)
-        if (assessment := locate(self.context.model, in_area)) is None:
+        if (assessment := self._locate(in_area)) is None:
             return None
         self._failed_searches += tolerant and not assessment.fits
         first = assessment.candidates[0].element if assessment.candidates else None
@@ -122,9 +123,9 @@ class FaultClassifier:
         return assessment if others else self._with_type(assessment, self._selected_type(assessment))
 
     def assess_without(
-        self, line: Element, observation: Observation, others: Mapping[Element, Complexes]
+        self, line: Element, own: EstimationProblem, observation: Observation, others: Mapping[Element, Complexes]
     ) -> AreaAssessment | None:
-        """By the wide-area fit, supposing that the line has been cleared."""
+        """By the wide-area fit, supposing that the line has been cleared. `own` is the problem of its fault."""
         legs = self.context.model.grid.legs_of[line.id]
         area = self.context.areas.switched(self.area, self._switching.out.union(legs))
         load_pu = float(np.nan_to_num(np.abs(observation.prefault[area.is_current])).max(initial=1))
@@ -132,8 +133,17 @@ class FaultClassifier:
             self._switching.unsure,
             {**others, **{Element("line", leg): lost_flow(2 * load_pu) for leg in legs}},
         )
-        selection = Selection(must_fit=True)
-        cleared = AreaObservation(area, observation, selection, unsure, others, self.area, may_have_bad_data=False)
+        cleared = AreaObservation(
+            area,
+            observation,
+            Selection(),
+            unsure,
+            others,
+            self.area,
+            may_have_bad_data=False,
+            earlier=own,
+            is_rival=True,
+        )
         return locate(self.context.model, cleared)
 
     def rests_on_one_device(self, assessment: AreaAssessment, others: Mapping[Element, Complexes]) -> bool:
@@ -242,7 +252,7 @@ class FaultClassifier:
             no_fault
             and no_fault.element
             and no_fault.what == "switching"
-            and assessment.no_fault_probability > SETTINGS.switched_probability
+            and assessment.breakers_probability > SETTINGS.switched_probability
         ):
             self.context.topology.take_state(no_fault.element.id, no_fault.breakers)
         if assessment.fault_probability > SETTINGS.no_fault_probability:
@@ -254,6 +264,11 @@ class FaultClassifier:
         self.context.alarms.begin(
             time_ns, "unexplained", message, fault_id=self.id, lasting_ns=SETTINGS.unexplained_alarm_ns
         )
+
+    def _locate(self, observation: AreaObservation) -> AreaAssessment | None:
+        assessment = locate(self.context.model, replace(observation, earlier=self._last_problem))
+        self._last_problem = assessment.problem if assessment else None
+        return assessment
 
     def _on_line(
         self, line: str, observation: Observation, time_ns: int, others: Mapping[Element, Complexes]
@@ -269,7 +284,7 @@ class FaultClassifier:
         on_line = AreaObservation(self.area, phasors, selection, self._switching.unsure, others)
         if assumed := self._history.memory.is_assumed:  # the load is then a part of the superimposed phasors
             on_line = replace(on_line, phasors=_without(phasors, ~terminals), branches_only=True)
-        if (assessment := locate(self.context.model, on_line)) and assumed:
+        if (assessment := self._locate(on_line)) and assumed:
             assessment = replace(assessment, method="two-ended", is_unconfirmed=True)
         if assessment and not assessment.fault_type and self.area.positive_only[terminals].any():
             fault_type = fault_type or self._selected_type(assessment)

@@ -108,7 +108,7 @@ class DeviceSupervision:
         self._good_ns[good | (self._good_ns == 0)] = snapshot.time_ns
         self._missed = (self._missed + (snapshot.status != Status.NOT_DUE)) * (~good & self._has_points)
         self._troubled = bool(self._missed.any() or self._down)
-        if self._troubled:
+        if self._down or self._missed.max() >= SETTINGS.silent_frames:
             self._report(snapshot)
         return np.asarray((~good | self.aside)[self._metering.device_of] | self._blocked_points, bool)
 

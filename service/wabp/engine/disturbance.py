@@ -21,6 +21,7 @@ from wabp.engine.inception import InceptionDetector, InitialState
 from wabp.engine.metered_lines import MeteredLines
 from wabp.engine.open_faults import OpenFaults
 from wabp.engine.tracker import FaultTracker
+from wabp.events import Trip
 from wabp.locate.wide_area.assessment import AreaAssessment
 from wabp.locate.wide_area.measurement_model import MeasurementModel
 
@@ -143,12 +144,18 @@ class Disturbance:
         return bool(self._open.explained_ns)
 
     @property
-    def may_trip(self) -> bool:
-        return self._open.may_trip
-
-    @property
     def may_trip_next_frame(self) -> bool:
         return any(fault.is_about_to_trip(self._history.interval_ns) for fault in self._open.faults)
+
+    @property
+    def is_timing_trip(self) -> bool:
+        """Whether a timer runs that may end in a trip. One that has run out, with the trip withheld, does not count."""
+        return any(fault.reporter.breakers and not fault.is_due_within(0) for fault in self._open.faults)
+
+    def coming_trips(self) -> list[Trip]:
+        frame, ahead_ns = self._history.frames[-1], self._history.interval_ns
+        due = [fault for fault in self._open.faults if fault.is_about_to_trip(ahead_ns) and not self._is_working]
+        return [trip for fault in due for trip in fault.coming_trips(frame, ahead_ns)]
 
     @property
     def waiting_frames(self) -> int:
@@ -192,7 +199,7 @@ class Disturbance:
 
     def _take(self, frame: Frame) -> SuperimposedFrame:
         self._metered.add(frame)
-        return self._history.add(frame.time_ns, frame.phasors[self.area.rows])
+        return self._history.add(frame.time_ns, frame.phasors.take(self.area.rows, 0))
 
     def _start_inception(self, start_ns: int) -> None:
         frames = self._history.frames

@@ -31,7 +31,7 @@ from wabp.engine.starter import Starter
 from wabp.engine.startup import Startup
 from wabp.engine.topology import Topology
 from wabp.errors import InputError
-from wabp.events import Emit, LineHealth, ZoneHealth, derived_id
+from wabp.events import Emit, LineHealth, Trip, ZoneHealth, derived_id
 from wabp.locate.wide_area.measurement_model import MeasurementModel, MeasurementModels
 from wabp.measure.metering import Metering
 from wabp.measure.snapshot import GAP_NS, Snapshot
@@ -206,6 +206,10 @@ class Engine:
     @property
     def may_trip_next_frame(self) -> bool:
         return any(disturbance.may_trip_next_frame for disturbance in self._disturbances)
+
+    def coming_trips(self) -> list[Trip]:
+        """Those that the next frame would give, if it were like the newest. This changes nothing, and sends nothing."""
+        return [trip for disturbance in self._disturbances for trip in disturbance.coming_trips()]
 
     @property
     def lines_out(self) -> frozenset[str]:

@@ -164,22 +164,9 @@ class TrackedFault:
 
         It may be called again for a frame, with no time elapsed, when more is known.
         """
-        context, route = self._context, self.differential or self.wide_area
-        tripping = context.primary_trips.since(self.inception_ns, self.legs)
-        quantities = self._fixed
-        if tripping:
-            terminals = tuple(each._replace(primary_trip=each.bus in tripping) for each in quantities.terminals)
-            quantities = quantities._replace(terminals=terminals)
-        if route.take_interruption(frame):
+        context, quantities = self._context, self._quantities(frame, elapsed_ns)
+        if (self.differential or self.wide_area).take_interruption(frame):
             quantities = quantities._replace(interrupted=True)
-        if self.is_due_within(elapsed_ns):
-            quantities = self._with_failed_breakers(route.assess(frame, quantities))
-            if found := self.detect(frame):
-                quantities = quantities._replace(
-                    devices_in_sight=len(found.in_sight),
-                    devices_confirming=len(found.confirming),
-                    devices_denying=len(found.denying) if self.is_alone else 0,
-                )
         self.state, decision = logic.step(self.state, quantities, elapsed_ns / MILLISECOND_NS, self.settings)
         for order in decision.trips:
             context.emit(Trip.at(frame.time_ns, fault_id=self.id, line=quantities.line, **_keys_of(order)))
@@ -190,6 +177,37 @@ class TrackedFault:
             why = "The trip has been sent." if decision.trips else "The trip would have been sent."
             context.alarms.end(frame.time_ns, "trip_withheld", fault_id=self.id, why=why)
         self._withheld = decision.withheld
+
+    def would_trip(self, frame: SuperimposedFrame, ahead_ns: int) -> bool:
+        """Whether nothing would be withheld, if the timers had run so much longer in this frame."""
+        decision = self._ahead(frame, ahead_ns)
+        return bool(decision.trips or decision.shadow_trips) and not decision.withheld
+
+    def coming_trips(self, frame: SuperimposedFrame, ahead_ns: int) -> list[Trip]:
+        """The trips that `would_trip` foresees. They are not sent."""
+        keys = {"fault_id": self.id, "line": self._fixed.line}
+        return [
+            Trip.at(frame.time_ns + ahead_ns, **keys, **_keys_of(each)) for each in self._ahead(frame, ahead_ns).trips
+        ]
+
+    def _ahead(self, frame: SuperimposedFrame, ahead_ns: int) -> logic.Decision:
+        return logic.step(self.state, self._quantities(frame, ahead_ns), ahead_ns / MILLISECOND_NS, self.settings)[1]
+
+    def _quantities(self, frame: SuperimposedFrame, ahead_ns: int) -> OperatingQuantities:
+        """The scheme's inputs. The measured ones are left out unless a timer runs out within that time."""
+        quantities = self._fixed
+        if tripping := self._context.primary_trips.since(self.inception_ns, self.legs):
+            terminals = tuple(each._replace(primary_trip=each.bus in tripping) for each in quantities.terminals)
+            quantities = quantities._replace(terminals=terminals)
+        if self.is_due_within(ahead_ns):
+            quantities = self._with_failed_breakers((self.differential or self.wide_area).assess(frame, quantities))
+            if found := self.detect(frame):
+                quantities = quantities._replace(
+                    devices_in_sight=len(found.in_sight),
+                    devices_confirming=len(found.confirming),
+                    devices_denying=len(found.denying) if self.is_alone else 0,
+                )
+        return quantities
 
     def report_withheld(self, time_ns: int) -> None:
         """Raises `trip_withheld` if a timer is overdue. For the end of a frame's work, if the fault is not over."""

@@ -16,6 +16,7 @@ from wabp.engine.classifier import FaultClassifier
 from wabp.engine.fault import TrackedFault
 from wabp.engine.open_faults import OpenFaults
 from wabp.engine.routes import SETTINGS as ROUTE
+from wabp.engine.routes import WideAreaRoute
 from wabp.locate.wide_area.assessment import AreaAssessment
 from wabp.measure.observation import Observation
 from wabp.model.uncertainty import REFUTING_CHI2
@@ -46,7 +47,6 @@ class RivalCheck:
         self.is_contested = False  # the last fit was poor, or a fault elsewhere fitted too
         self._gain = 0.0  # the χ² by which the rival fitted better, when last tried
         self._tried_edge_ns = 0  # the last edge after which it was tried
-        self._may_have_spread = False  # the sag has deepened, and a fault on another line fits too
         self._refuted: SuperimposedFrame | None = None  # the last frame that it fitted clearly better
 
     def replacement(
@@ -63,7 +63,11 @@ class RivalCheck:
         if not (had_deeper_sag or self._is_in_doubt(fault, edge_ns, after_misfit)):
             return None
         self._tried_edge_ns, self._gain, probability = edge_ns, 0.0, 0.0
-        rival = self._classifier.assess_without(first.element, observation, self._open.free_elements(but=[fault]))
+        own, others = (
+            fault.assessment.as_stated_problem or fault.assessment.problem,
+            self._open.free_elements(but=[fault]),
+        )
+        rival = self._classifier.assess_without(first.element, own, observation, others)
         if rival and rival.fits:
             self._gain = (route.misfit - rival.misfit) * len(rival.problem.data.vector) if route.fitted else np.inf
             probability = rival.fault_probability
@@ -83,18 +87,9 @@ class RivalCheck:
             )
         )
         if rival and had_deeper_sag:
-            self._may_have_spread = self._other_line_fits(rival, route.misfit)
-        route.rivalled = refuted or self._may_have_spread or self._gain > needed
+            route.may_have_spread = _other_line_fits(rival, route)
+        route.rivalled = refuted or route.may_have_spread or self._gain > needed
         return None
-
-    def _other_line_fits(self, rival: AreaAssessment, own_misfit: float) -> bool:
-        """Whether a fault on another line is not refuted. Once an end of it opens, it may pass for any other cause."""
-        refuted_misfit = own_misfit + REFUTING_CHI2 / len(rival.problem.data.vector)
-        if self._may_have_spread:
-            return rival.misfit < refuted_misfit
-        return any(
-            each.element.kind == "line" and each.in_reach and each.misfit < refuted_misfit for each in rival.candidates
-        )
 
     def _is_in_doubt(self, fault: TrackedFault, edge_ns: int, after_misfit: bool) -> bool:
         route, one_end_open = fault.wide_area, _has_open_end(fault)
@@ -107,6 +102,16 @@ class RivalCheck:
             or (one_end_open and could_gain and self._tried_edge_ns != edge_ns)
             or (self.is_contested and (one_end_open or after_misfit))
         )
+
+
+def _other_line_fits(rival: AreaAssessment, route: WideAreaRoute) -> bool:
+    """Whether a fault on another line is not refuted. Once an end of it opens, it may pass for any other cause."""
+    refuted_misfit = route.misfit + REFUTING_CHI2 / len(rival.problem.data.vector)
+    if route.may_have_spread:
+        return rival.misfit < refuted_misfit
+    return any(
+        each.element.kind == "line" and each.in_reach and each.misfit < refuted_misfit for each in rival.candidates
+    )
 
 
 def _has_open_end(fault: TrackedFault) -> bool:

@@ -142,6 +142,7 @@ class WideAreaRoute:
         self.tracked_states: list[TrackedState] = []
         self.fault_type: FaultType | None = None  # of the present state, where that is sure
         self.rivalled = False  # the last frame is better fitted with its line open, and a cause elsewhere
+        self.may_have_spread = False  # the sag has deepened, and a fault on another line fits too
         self.ended = False
         self.found_open = False  # its line was shown to be open by the fit of another fault
 

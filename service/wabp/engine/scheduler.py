@@ -46,8 +46,8 @@ class Scheduler:
         self._time_ns = time_ns
         self._paused = {each: paused for each, paused in self._paused.items() if each in disturbances}
         self._spent_ms = {each: self._spent_ms.get(each, 0) for each in disturbances}
-        for disturbance in sorted(disturbances, key=lambda each: (not each.may_trip, self._spent_ms[each])):
-            self._has_timer = any(each.may_trip for each in disturbances)
+        for disturbance in sorted(disturbances, key=lambda each: (not each.is_timing_trip, self._spent_ms[each])):
+            self._has_timer = any(each.is_timing_trip for each in disturbances)
             calculation = self._paused.pop(disturbance, None) or Calculation(
                 partial(disturbance.work, standing_lines), partial(self._must_pause, disturbance)
             )
@@ -64,6 +64,10 @@ class Scheduler:
     def _must_pause(self, disturbance: Disturbance, cost_ms: float) -> bool:
         self._ahead_ms += cost_ms
         self._spent_ms[disturbance] += cost_ms
-        if self._is_finishing or disturbance.may_trip or disturbance.waiting_frames > SETTINGS.most_waiting_frames:
+        if (
+            self._is_finishing
+            or disturbance.is_timing_trip
+            or disturbance.waiting_frames > SETTINGS.most_waiting_frames
+        ):
             return False
         return self._ahead_ms > (SETTINGS.ahead_of_timer_ms if self._has_timer else SETTINGS.ahead_ms)

@@ -37,7 +37,7 @@ class RefitSettings:
     retries: int = 3  # in a row for a frame that fits nothing, as it may be in an edge
     retry_cycles: int = 5  # between later tries, to spare the processor
     looked_back_frames: int = 40  # searched for a second fault's start: longer than both timers
-    fit_ahead_cycles: float = 3.5  # a trip needs two fits that are this fresh
+    fit_ahead_cycles: float = 3.5  # a trip needs a fit that is this fresh
     kept_free_cycles: float = 1.5  # before a timer runs out: a fit that is begun later holds up the trip
     search_free_cycles: float = 5  # the same for the search for a further fault, which takes longer
     overdue_cycles: int = 5  # a withheld trip is fitted in every frame for so long
@@ -97,12 +97,16 @@ class WideAreaTracker:
         elif frame.time_ns - max(self._whole_ns, history.last_edge_ns) < SETTINGS.whole_frame_cycles * history.cycle_ns:
             return False
         timing = [fault for fault in tracked_faults if not fault.is_due_within(-SETTINGS.overdue_cycles * frame_ns)]
-        asked = any(
-            fault.reporter.breakers and fault.is_due_within(SETTINGS.fit_ahead_cycles * frame_ns) and fault.may_need_fit
+        ahead_ns = round(SETTINGS.fit_ahead_cycles * frame_ns)
+        due = [
+            fault
             for fault in timing
-        )
+            if fault.reporter.breakers and fault.is_due_within(ahead_ns) and fault.may_need_fit
+        ]
         needed = 2 if self._rivals.is_contested or any(fault.state.tripped for fault in tracked_faults) else 1
-        asked &= not (about_to_trip and self._fits >= needed)
+        asked = bool(due) and not (
+            self._fits >= needed and (about_to_trip or all(self._is_ready(each, frame, ahead_ns) for each in due))
+        )
         asked |= any(fault.wide_area.rivalled for fault in timing)
         lost = any(fault.wide_area.fitted is None for fault in tracked_faults)
         asked |= lost and frame.time_ns - self._fitted.time_ns > SETTINGS.retry_cycles * history.cycle_ns
@@ -113,6 +117,11 @@ class WideAreaTracker:
             or 0 < self._misfits < SETTINGS.retries
             or history.moved(frame, self._fitted) > SETTINGS.refit_share
         )
+
+    def _is_ready(self, fault: TrackedFault, frame: SuperimposedFrame, ahead_ns: int) -> bool:
+        """Whether the last fit will still be fresh when its timer runs out, and lets it trip."""
+        fresh_for_ns = self._fitted.time_ns + ahead_ns - frame.time_ns
+        return not self._misfits and fault.would_trip(frame, fresh_for_ns)
 
     def _fit(self, frame: SuperimposedFrame) -> bool:
         history = self._history

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 HEARTBEAT_S = 1.0
 _POLL_S = 0.001
 _BUSY_POLL_S = 0.05  # longer than a frame at 25 a second
+_WARM_S = 0.001  # five times what working out a trip takes, so that a frame seldom waits for that
 _HAND_OVER_S = 0.0001  # ZeroMQ sends from a thread of its own, which often waits for this core
 _ASSESSING_PAUSE_FACTOR = 3  # times a trial fault's duration, so that they take a quarter of a core
 
@@ -138,13 +139,20 @@ class Service:
         if self.hmi and pipeline.snapshots > snapshots:
             self.hmi.observe_latency(time.perf_counter() - started_s)
         if pipeline.snapshots > snapshots and pipeline.engine.may_trip_next_frame:
-            self._busy_poll(pipeline.snapshots, time.monotonic() + _BUSY_POLL_S)
+            self._loop.call_soon(self._busy_poll, pipeline.snapshots, time.monotonic() + _BUSY_POLL_S, 0)
         self._arm()
 
-    def _busy_poll(self, snapshots: int, until_s: float) -> None:
-        """Keeps the loop from sleeping until the next frame. A core that has slept is several times slower at first."""
-        if self.pipeline.snapshots == snapshots and time.monotonic() < until_s:
-            self._loop.call_soon(self._busy_poll, snapshots, until_s)
+    def _busy_poll(self, snapshots: int, until_s: float, warm_until_s: float) -> None:
+        """Keeps the loop awake until the next frame, and keeps working out the coming trips without sending them.
+
+        A core that has slept, and code that has left its cache, are several times slower at first.
+        """
+        if self.pipeline.snapshots == snapshots and (now_s := time.monotonic()) < until_s:
+            if now_s > warm_until_s:
+                warm_until_s = now_s + _WARM_S
+                for trip in self.pipeline.engine.coming_trips():
+                    trip.model_dump_json()
+            self._loop.call_soon(self._busy_poll, snapshots, until_s, warm_until_s)
 
     def _take_snapshot(self, snapshot: Snapshot) -> None:
         self._late_trips.record(snapshot)

@@ -38,7 +38,7 @@ def locate(model: Model, observation: AreaObservation) -> AreaAssessment | None:
         return None
     if observation.selection.circuit:
         return _finished(model, _on_selected_line(problem))
-    return _finished(model, _in_area(problem, observation.may_have_bad_data, problems))
+    return _finished(model, _in_area(problem, observation, problems))
 
 
 def refine(model: Model, assessment: AreaAssessment) -> AreaAssessment | None:
@@ -49,9 +49,12 @@ def refine(model: Model, assessment: AreaAssessment) -> AreaAssessment | None:
     return _finished(model, assessment, swarm) if swarm and assessment.compensation else None
 
 
-def _in_area(problem: EstimationProblem, tolerant: bool, alternatives: Iterable[EstimationProblem]) -> AreaAssessment:
+def _in_area(
+    problem: EstimationProblem, observation: AreaObservation, alternatives: Iterable[EstimationProblem]
+) -> AreaAssessment:
     """If `problem` does not fit, each alternative is tried before bad data is allowed for."""
-    stated, assessment = problem, _unsaturated(estimate(identification.with_likely_outages(problem)))
+    stated, tolerant = problem, observation.may_have_bad_data
+    assessment = _unsaturated(estimate(identification.with_likely_outages(problem), must_fit=observation.is_rival))
     for other in alternatives if not assessment.fits else ():
         other.budget = problem.budget
         if (

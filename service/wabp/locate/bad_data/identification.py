@@ -230,7 +230,7 @@ def _refit(fitter: HypothesisFitter, last: FaultFit) -> list[FaultFit]:
     if not (isinstance(last.circuit, LineCircuit) and last.circuit.is_uniform):
         screened = ScreenedCandidate(element, 0.0, 0.0, _drawn(last), False)
         return [found for found in fitter.examine(screened) if isinstance(found, FaultFit)]
-    estimates = fitter.problem.estimates(element, _drawn(last))
+    estimates = fitter.estimates(element, _drawn(last))
     model = fitter.problem.area.model
     stated = model.grid.line[element.id]
     current_pu = float(np.linalg.norm(last.scan.current[last.best]))

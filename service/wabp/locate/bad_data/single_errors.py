@@ -11,7 +11,7 @@ import numpy as np
 
 from wabp.common.arrays import Complexes, Floats
 from wabp.locate.wide_area.problem import EstimationProblem
-from wabp.locate.wide_area.screen import tolerant_covariance, whitener_of
+from wabp.locate.wide_area.screen import tolerant_fit
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _costs(problem: EstimationProblem, errors: Complexes) -> Floats:
     area, points = problem.area, problem.data.points
     at_end, at_bus = area.at_end[:, points], area.at_bus[:, points]
     along = at_end[..., :1] * (1 - _DISTANCES) + at_end[..., 1:] * _DISTANCES
-    whitener = whitener_of(tolerant_covariance(problem)[0])
+    whitener = tolerant_fit(problem).whitener
     white = whitener @ problem.data.sequences[..., None]
     faults, errors = (
         whitener @ each for each in (np.concatenate([along.reshape(3, len(points), -1), at_bus], -1), errors)

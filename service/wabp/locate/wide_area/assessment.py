@@ -71,6 +71,7 @@ class AreaAssessment(Assessment):
     no_fault_probability: float  # its share among those
     chi2: float  # of the best hypothesis of any kind
     margin: float  # the χ² by which a fault beats switching, load and no event at all
+    breakers_probability: float  # that they are as in `no_fault`, if there is no fault within the reach
     lower_level: Mapping[Element, float]  # by bus: the probability of a fault on the next voltage level behind it
     unexamined: Sequence[ScreenedCandidate] = ()  # likely too, but beyond the search budget
     provisional: bool = False  # it allows for a gross error in every channel, and has not yet identified the bad ones

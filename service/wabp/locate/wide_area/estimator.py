@@ -6,7 +6,7 @@ from wabp.locate.wide_area.assessment import AreaAssessment
 from wabp.locate.wide_area.hypotheses import FaultFit, HypothesisFitter, NoFault
 from wabp.locate.wide_area.problem import EstimationProblem
 from wabp.locate.wide_area.ranking import rank
-from wabp.locate.wide_area.screen import Screen, ScreenedCandidate, tolerant_covariance, whitener_of
+from wabp.locate.wide_area.screen import Screen, ScreenedCandidate, tolerant_fit
 from wabp.locate.wide_area.terminals import CLOSED
 from wabp.model.circuit import Element
 
@@ -26,17 +26,20 @@ class EstimatorSettings:
 SETTINGS = EstimatorSettings()
 
 
-def estimate(problem: EstimationProblem) -> AreaAssessment:
-    """The posterior probability of each candidate, and of no fault, under the problem's errors."""
-    covariance, voltages, known = tolerant_covariance(problem)
-    screen = Screen(problem, whitener_of(covariance), known)
-    fitter = HypothesisFitter(problem)
+def estimate(problem: EstimationProblem, must_fit: bool = False) -> AreaAssessment:
+    """The posterior probability of each candidate, and of no fault, under the problem's errors.
+
+    With `must_fit`, a result beyond those errors is of no use, and is not worked out in full.
+    """
+    tolerant = tolerant_fit(problem)
+    screen = Screen(problem, tolerant.whitener, tolerant.known)
+    fitter = HypothesisFitter(problem, tolerant)
     if circuit := problem.selection.circuit:
         # A differential cannot tell a fault from one behind a tap that the grid file lacks.
         places = [*(Element("line", leg) for leg in circuit.lines), *(Element("bus", bus) for bus in circuit.junctions)]
         assessment = rank(problem, [each for place in places for each in fitter.examine(screen.candidate_for(place))])
         return replace(assessment, runner_up_fits=screen.runners_up())
-    is_hopeless = problem.selection.must_fit and not screen.could_fit
+    is_hopeless = must_fit and not screen.could_fit
     if is_hopeless or screen.nothing < screen.best + SETTINGS.nothing_seen_log_odds:
         shortlist = []
     elif problem.extra_errors.gains is None:
@@ -65,7 +68,7 @@ def estimate(problem: EstimationProblem) -> AreaAssessment:
     found = examine(shortlist)
     if screen.nothing < screen.best + SETTINGS.nothing_log_odds or not found:
         # The cause may lie beyond the model, or be a swing.
-        nothing = problem.posterior(problem.posterior(voltages).voltages())
+        nothing = problem.posterior(problem.posterior(tolerant.voltages).voltages())
         found.append(NoFault("nothing", None, CLOSED, nothing.cost, nothing.chi2, 1.0))
     assessment = rank(problem, found)
     if shortlist and (not assessment.fits or assessment.suggests_open_end):

@@ -27,6 +27,7 @@ from wabp.locate.wide_area.terminals import (
     TerminalEstimates,
     TerminalUnknowns,
 )
+from wabp.locate.wide_area.tolerant_fit import TolerantFit
 from wabp.model.circuit import Circuit, Element
 from wabp.model.lines import LineCircuit
 from wabp.model.lumped import least_transformer_ohm
@@ -140,7 +141,10 @@ class FaultFit:
         """The share of the element that each distance stands for."""
         if len(self.scan.distances) == 1:
             return np.ones(1)
-        return np.asarray(np.append(self.half_gaps, 0) + np.append(0, self.half_gaps), np.float64)
+        widths = np.zeros(len(self.scan.distances))
+        widths[:-1] = self.half_gaps
+        widths[1:] += self.half_gaps
+        return widths
 
 
 @dataclass(frozen=True)
@@ -164,12 +168,21 @@ def _only_open_end_fits(closed: Sequence[FaultFit], estimates: TerminalEstimates
 
 
 class HypothesisFitter:
-    """Fits the hypotheses of one estimation problem, element by element."""
+    """Fits the hypotheses of one estimation problem, element by element.
 
-    def __init__(self, problem: EstimationProblem) -> None:
+    Given its tolerant fit, the errors are linearised on that one's voltages, which halves the work. Where lines are
+    coupled those are too rough, as what is induced hangs on which line is faulted or open.
+    """
+
+    def __init__(self, problem: EstimationProblem, tolerant: TolerantFit | None = None) -> None:
         self.problem = problem
+        self._bus_voltages = (tolerant if tolerant and not problem.area.network.induced else problem).bus_voltages
         self._model = problem.area.model
         self._least_chi2 = np.inf
+
+    def estimates(self, element: Element, drawn: Complexes) -> TerminalEstimates:
+        """The phasors at an element's terminals, whatever it draws. `drawn` is a first estimate of that."""
+        return self.problem.estimates(element, drawn, self._bus_voltages(element, drawn))
 
     def examine(self, screened: ScreenedCandidate) -> list[FaultFit | NoFault]:
         """Fits every hypothesis of a screened candidate.
@@ -190,7 +203,7 @@ class HypothesisFitter:
 
     def _examine(self, screened: ScreenedCandidate) -> Iterator[FaultFit | NoFault]:
         element = screened.element
-        estimates = self.problem.estimates(element, screened.drawn)
+        estimates = self.estimates(element, screened.drawn)
         known = self._known_states(element)
         circuits = self._model.circuits_of(element)
         if screened.switched:
@@ -253,9 +266,11 @@ class HypothesisFitter:
             set_bank_voltages(terminals, circuit, may_have_bypassed=self.problem.is_later_state)
         return terminals
 
-    def scanner(self, equations: TerminalEquations, distance: float | None, current_pu: float) -> Scanner:
+    def scanner(
+        self, equations: TerminalEquations, distance: float | None, current_pu: float, kinds: Sequence[FaultKind] = ()
+    ) -> Scanner:
         reactive_share = self._model.errors.stated.lines / 100
-        return Scanner(equations, distance, max(current_pu, self.problem.current_pu), reactive_share)
+        return Scanner(equations, distance, max(current_pu, self.problem.current_pu), reactive_share, kinds)
 
     def faults(self, element: Element, scanner: Scanner, prior: float) -> Iterator[FaultFit]:
         """Scans each plausible fault type along each section."""

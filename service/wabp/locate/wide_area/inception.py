@@ -8,7 +8,7 @@ import numpy as np
 from wabp.common.arrays import Complexes
 from wabp.grid.sequence import to_sequences
 from wabp.locate.wide_area.assessment import AreaAssessment
-from wabp.locate.wide_area.screen import tolerant_covariance
+from wabp.locate.wide_area.screen import tolerant_fit
 from wabp.model.circuit import Element
 
 
@@ -37,7 +37,7 @@ def frames_with_current(
     unknown = np.concatenate(
         [own_breakers, *(problem.area.response(e)[:, points] @ shape for e, shape in others.items())], -1
     )
-    covariance = tolerant_covariance(problem)[0] + unknown @ unknown.conj().swapaxes(1, 2)
+    covariance = tolerant_fit(problem).covariance + unknown @ unknown.conj().swapaxes(1, 2)
     probe = np.linalg.solve(covariance, signature)[..., 0].conj()
     strength = (probe * signature[..., 0]).sum().real
     count = 0

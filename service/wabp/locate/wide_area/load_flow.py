@@ -166,7 +166,7 @@ class LoadFlowFit:
             [self._fixed[0], (data.tolerance_response[1] * drawn)[:, kept], area.at_bus[1][data.points] @ loads]
         )
         self._buses: Complexes = np.column_stack(
-            [self._fixed[1], (tolerances.bus_response[1] * drawn)[:, kept], -area.network.impedance[1] @ loads]
+            [self._fixed[1], (tolerances.positive_at_buses * drawn)[:, kept], -area.network.impedance[1] @ loads]
         )
         admittance = tolerances.source_admittance[1, :, None]
         self._currents: Complexes = -admittance * self._buses[tolerances.source_buses]  # [source, unknown]

@@ -6,11 +6,11 @@ pair of imperfect PMUs stood there.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from wabp.common.arrays import Complexes, Floats, Mask
+from wabp.common.arrays import Complexes, Floats, Indices, Mask
 from wabp.common.pausing import spend
 from wabp.grid.sequence import PHASES_FROM_SEQUENCES, SEQUENCES_FROM_PHASES, to_sequences
 from wabp.locate.wide_area.algebra import Whitener, by_sequence, lower_sum, real_form, stacked, times_real
@@ -29,7 +29,7 @@ class FloorSettings:
 
 
 SETTINGS = FloorSettings()
-_FIXED_COST_MS, _PRODUCT_COST_MS = 0.9, 3e-8  # of a posterior with its unknowns, and of each product in its covariance
+_FIXED_COST_MS, _PRODUCT_COST_MS = 2.2, 5e-8  # of a posterior with its unknowns, and of each product in its covariance
 
 
 class Measurements:
@@ -65,12 +65,12 @@ class Measurements:
         self.variance = variance[self.points] + squares * area.gain_sigma[self.points, None] ** 2 + floor[:, None]
         self.variance[positive_only] *= 3  # its three phases are one channel, and do not average out
         blocks = (SEQUENCES_FROM_PHASES * self.variance[:, None, :]) @ PHASES_FROM_SEQUENCES / 3
-        count = len(self.points)
-        full = np.zeros((3, count, 3, count), np.complex128)
-        full[:, np.arange(count), :, np.arange(count)] = blocks
-        kept = self.used.ravel()
-        self.covariance = real_form(full.reshape(3 * count, 3 * count)[np.ix_(kept, kept)]) / 2
-        self.tolerance_response = area.tolerances.response[:, self.points]
+        used = np.tile(self.used.T, 2)  # [point, row of its block]
+        rows = (np.tile(self.used, (2, 1)).cumsum() - 1).reshape(6, -1).T
+        point, row, column = np.nonzero(used[:, :, None] & used[:, None, :])
+        self.covariance = np.zeros((len(self.vector), len(self.vector)))
+        self.covariance[rows[point, row], rows[point, column]] = real_form(blocks)[point, row, column] / 2
+        self.tolerance_response = area.tolerances.response.take(self.points, 1)
 
     def stack(self, values: Complexes) -> Floats:
         """From [sequence, its point, ...] to the vector's rows."""
@@ -106,6 +106,25 @@ class Unknowns:
     buses: list[Complexes] = field(default_factory=list)  # each [sequence, bus, unknown]
     known_readings: Complexes | None = None  # [sequence, point of the readings]: the effect of their means
     known_buses: Complexes | None = None  # [sequence, bus]
+    # By index in `buses`: a real matrix that this part is still to be multiplied by. Few of its rows are ever needed.
+    roots: dict[int, Floats] = field(default_factory=dict)
+
+    def copy(self) -> "Unknowns":
+        return replace(self, readings=list(self.readings), buses=list(self.buses), roots=dict(self.roots))
+
+    def voltages(self, estimate: Floats | Complexes) -> Complexes:
+        """[sequence, bus]: their effect. `estimate` is [unknown] or [sequence, unknown], and may go on beyond them."""
+        voltages, first = 0.0 if self.known_buses is None else self.known_buses, 0
+        for index, part in enumerate(self.buses):
+            own, first = estimate[..., first : first + part.shape[-1]], first + part.shape[-1]
+            own = own @ self.roots[index].T if index in self.roots else own
+            voltages = voltages + (part @ own[..., None])[..., 0]
+        return np.asarray(voltages, np.complex128)
+
+    def at_buses(self, buses: Indices) -> list[Complexes]:
+        """Each part's [sequence, one of these buses, unknown]."""
+        rows = [part[:, buses] for part in self.buses]
+        return [times_real(part, self.roots[i]) if i in self.roots else part for i, part in enumerate(rows)]
 
     def add(self, readings: Complexes, buses: Complexes) -> None:
         self.readings.append(readings)
@@ -113,7 +132,8 @@ class Unknowns:
 
     def add_asymmetry(self, readings: Complexes, buses: Complexes, asymmetry: Asymmetry) -> None:
         """From the effects of one unit of each of its numbers."""
-        self.add(times_real(readings, asymmetry.root), times_real(buses, asymmetry.root))
+        self.roots[len(self.buses)] = asymmetry.root
+        self.add(times_real(readings, asymmetry.root), buses)
         self.known_readings, self.known_buses = readings @ asymmetry.mean, buses @ asymmetry.mean
 
     def add_currents(self, readings: Complexes, buses: Complexes, sigma: Complexes | Floats) -> None:
@@ -154,16 +174,16 @@ class Posterior:
         self._currents = area.tolerances.currents(voltages)
         if own and own.kind != "bus":
             self._currents[:, area.tolerances.branch == area.network.branch_index[own.id]] = 0
-        readings = [data.tolerance_response * self._currents[:, None, :], *unknowns.readings]
-        self._buses = list(unknowns.buses)
+        self._unknowns = unknowns = unknowns.copy()
+        first = self._currents.shape[-1] + sum(part.shape[-1] for part in unknowns.readings)
         self._drawn: dict[Element, tuple[int, Complexes]] = {}
         for element, shape in free.items():
             apart = by_sequence(shape).reshape(3, 2, -1)
             drawn = np.concatenate([apart, 1j * apart], -1)
-            self._drawn[element] = (sum(part.shape[-1] for part in readings), drawn)
-            readings.append(area.response(element)[:, data.points] @ drawn)
-            self._buses.append(area.bus_response(element) @ drawn)
-        self.columns = data.stack_columns(readings)
+            self._drawn[element] = first, drawn
+            first += drawn.shape[-1]
+            unknowns.add(area.response(element)[:, data.points] @ drawn, area.bus_response(element) @ drawn)
+        self.columns = data.stack_columns([data.tolerance_response * self._currents[:, None, :], *unknowns.readings])
         self.whiten = Whitener(lower_sum(data.covariance, self.columns))
         known = 0.0 if unknowns.known_readings is None else data.stack(unknowns.known_readings)
         self._known_buses = np.zeros_like(voltages) if unknowns.known_buses is None else unknowns.known_buses
@@ -175,11 +195,9 @@ class Posterior:
 
     def voltages(self) -> Complexes:
         """[sequence, bus]: the posterior mean."""
-        of_tolerances, of_others = np.split(self._estimate, [self._currents.shape[-1]])
-        voltages = (self._area.tolerances.bus_response @ (self._currents * of_tolerances)[..., None])[..., 0]
-        if self._buses:
-            voltages += np.concatenate(self._buses, -1) @ of_others
-        return np.asarray(voltages + self._known_buses, np.complex128)
+        count = self._currents.shape[-1]
+        of_tolerances = self._area.tolerances.voltages(self._currents * self._estimate[:count])
+        return of_tolerances + self._unknowns.voltages(self._estimate[count:])
 
     def terminals(self, element: Element) -> Gaussian:
         """Stacked [sequence, 4]: the voltages at its ends, and the currents drawn there beyond the model's."""
@@ -196,5 +214,5 @@ class Posterior:
         return Gaussian(mean, outputs @ outputs.T - explained.T @ explained)
 
     def _voltage_rows(self, buses: np.ndarray) -> Complexes:
-        tolerances = self._area.tolerances.bus_response[:, buses] * self._currents[:, None, :]
-        return np.concatenate([tolerances, *(part[:, buses] for part in self._buses)], -1)
+        tolerances = self._area.tolerances.at_buses(buses) * self._currents[:, None, :]
+        return np.concatenate([tolerances, *self._unknowns.at_buses(buses)], -1)

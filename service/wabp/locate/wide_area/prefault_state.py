@@ -1,7 +1,7 @@
 """The pre-fault state estimate, from the load that the devices see."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -133,6 +133,17 @@ class PrefaultState:
         self.chi2 = self._posterior.chi2
         self.misfit = self.chi2 / max(len(data.vector), 1)
 
+    def holds_for(self, area: MeasurementModel, chosen: Mask, phases: Complexes, extra_errors: ExtraErrors) -> bool:
+        """Whether it was estimated from the same load, on the same model."""
+        own_chosen, own_phases, _ = self._measured
+        own, other = (replace(each, gains=None, saturated=None) for each in (self._extra_errors, extra_errors))
+        return (
+            (area, own) == (self._area, other)
+            and self._extra_errors.gains is extra_errors.gains
+            and np.array_equal(chosen, own_chosen)
+            and np.array_equal(phases[chosen], own_phases[chosen])
+        )
+
     @cached_property
     def asymmetry(self) -> Asymmetry:
         """Of the lines, as the standing zero and negative sequence show it."""
@@ -161,7 +172,7 @@ class PrefaultState:
         network = self._area.network
         drawn = self._area.tolerances.load_admittance * np.abs(self.voltages[1])
         np.add.at(drawn, network.inverter_buses, network.inverter_ratings_pu)
-        unknowns = Unknowns(list(unknowns.readings), list(unknowns.buses))
+        unknowns = unknowns.copy()
         unknowns.add_at_buses(
             data, np.flatnonzero(drawn), np.outer([0, 0, SETTINGS.load_unbalance_share], drawn[drawn > 0])
         )

@@ -66,6 +66,11 @@ def any_currents(size_pu: float) -> Complexes:
     return _IDENTITY * SETTINGS.freedom_factor * size_pu
 
 
+def about(drawn: Complexes) -> Complexes:
+    """The same for one that draws any multiple of these currents in each sequence, and a little more."""
+    return np.concatenate([drawn[..., None], _IDENTITY * SETTINGS.rough_share * np.abs(drawn).max()], -1)
+
+
 def lost_flow(size_pu: float) -> Complexes:
     """The same for a line that has opened: the load that it carried is gone."""
     return np.asarray(
@@ -97,7 +102,6 @@ class Selection:
     circuit: ProtectedCircuit | None = None  # this one is faulted
     phases: tuple[int, ...] | None = None  # in these phases
     terminals: Mask | None = None  # [point]: those at its ends
-    must_fit: bool = False  # a result beyond the stated errors is of no use, so it is not worked out in full
 
 
 class EstimationProblem:
@@ -190,7 +194,7 @@ class EstimationProblem:
         They are linearised on `voltages`, a first estimate of the superimposed voltage at every bus. `own` is the
         element that is being fitted.
         """
-        unknowns = Unknowns(list(self._standing.readings), list(self._standing.buses))
+        unknowns = self._standing.copy()
         if len(self.area.tolerances.source_buses):
             self._add_machines(unknowns, voltages)
         network = self.area.network
@@ -200,6 +204,8 @@ class EstimationProblem:
         add_bank_errors(unknowns, self.data, voltages, own)
         if network.induced:
             add_induction_errors(unknowns, self.data, self._inducing_unknown(own), voltages)
+        if not voltages.any():
+            return unknowns
         coupling = self.area.coupling
         asymmetry = self.state.asymmetry if self.area is self.area_before else coupling.stated
         readings, buses = coupling.effects(voltages, self.data.points, asymmetry.mean)
@@ -273,14 +279,12 @@ class EstimationProblem:
         return self.near(element, drawn, (self.area.bus_response(element) @ drawn[..., None])[..., 0]).voltages()
 
     def near(self, element: Element, drawn: Complexes, voltages: Complexes) -> Posterior:
-        """The posterior if the element draws any multiple of these currents in each sequence, and a little more."""
-        about = np.concatenate([drawn[..., None], _IDENTITY * SETTINGS.rough_share * np.abs(drawn).max()], -1)
-        return Posterior(self.data, voltages, self.unknowns(voltages, element), self.free | {element: about})
+        """The posterior if the element draws about these currents."""
+        return Posterior(self.data, voltages, self.unknowns(voltages, element), self.free | {element: about(drawn)})
 
-    def estimates(self, element: Element, drawn: Complexes) -> TerminalEstimates:
-        """The phasors at an element's terminals, whatever it draws. `drawn` is a first estimate of that."""
+    def estimates(self, element: Element, drawn: Complexes, voltages: Complexes) -> TerminalEstimates:
+        """The phasors at an element's terminals, from first estimates of what it draws and of the bus voltages."""
         area = self.area
-        voltages = self.bus_voltages(element, drawn)
         sigma = SETTINGS.freedom_factor * max(float(np.abs(drawn).max()), self.current_pu)
         found = Posterior(
             self.data, voltages, self.unknowns(voltages, element), self.free | {element: _IDENTITY * sigma}, element

@@ -81,13 +81,22 @@ def rank(problem: EstimationProblem, found: Sequence[FaultFit | NoFault]) -> Are
         if item.what == "lower level" and item.element:
             lower_level[item.element] += share / (total + no_fault_weight)
     likeliest = int(np.argmax(weights.of_no_faults)) if weights.no_fault else None
+    no_fault = None if likeliest is None else weights.no_fault[likeliest]
+    own_weight = 0.0 if likeliest is None else weights.of_no_faults[likeliest]
+    # A fault too weak to count says the same of the breakers, if it is fitted with them in that state.
+    agreeing = sum(
+        weight[~fit.in_reach].sum()
+        for fit, weight in (by_element.get(no_fault.element, ()) if no_fault and no_fault.element else ())
+        if no_fault and fit.breakers == no_fault.breakers
+    )
     return AreaAssessment(
         problem=problem,
         candidates=tuple(candidates),
         fault_probability=float(fault / (total + no_fault_weight)),
         fault_type=fault_type,
-        no_fault=None if likeliest is None else weights.no_fault[likeliest],
-        no_fault_probability=0.0 if likeliest is None else weights.of_no_faults[likeliest] / (no_fault_weight + beyond),
+        no_fault=no_fault,
+        no_fault_probability=own_weight / (no_fault_weight + beyond),
+        breakers_probability=(own_weight + agreeing) / (no_fault_weight + beyond),
         chi2=weights.chi2,
         is_first_refuted=bool(candidates) and _is_refuted(problem, candidates[0].misfit * rows, weights.chi2),
         lower_level=dict(lower_level),

@@ -4,7 +4,7 @@ The fault's current is linear in the equations. That the fault is a resistance i
 equation, linearised at each distance: the fault absorbs no reactive power.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -35,7 +35,7 @@ class ScanSettings:
     other_type_variance_share: float = 4e-6
 
 
-_COST_MS = 0.4  # of one scan, with its share of the terminal equations
+_COST_MS = 1.1  # of one scan, with its share of the terminal equations and of the search for types
 SETTINGS = ScanSettings()
 
 
@@ -59,11 +59,17 @@ class Scan:
 class Scanner:
     """Fits faults along one circuit, for one state of its breakers.
 
-    `reactive_share` is the reactance that a fault may have, as an rms share of its resistance.
+    `reactive_share` is the reactance that a fault may have, as an rms share of its resistance. `kinds` are the likely
+    fault types, which are sought unless they are given.
     """
 
     def __init__(
-        self, equations: TerminalEquations, near_distance: float | None, current_pu: float, reactive_share: float
+        self,
+        equations: TerminalEquations,
+        near_distance: float | None,
+        current_pu: float,
+        reactive_share: float,
+        kinds: Sequence[FaultKind] = (),
     ) -> None:
         self.equations = equations
         self._circuit = equations.terminals.circuit
@@ -73,7 +79,9 @@ class Scanner:
         self._from_end = 1 - ends[0] if ends else None
         spans = self._circuit.spans
         low, high = (spans[0][0], spans[-1][1]) if near_distance is None else (near_distance, near_distance)
-        self.kinds = self._plausible_kinds(np.linspace(low, high, 1 + round((high - low) / SETTINGS.slide_share / 1.5)))
+        self.kinds = kinds or self._plausible_kinds(
+            np.linspace(low, high, 1 + round((high - low) / SETTINGS.slide_share / 1.5))
+        )
 
     def along(self, kind: FaultKind, low: float, high: float, is_ruled_out: Callable[[float], bool]) -> Scan:
         """Fits on a coarse grid, then more finely until the peak is resolved or its χ² is ruled out."""
@@ -150,7 +158,7 @@ class Scanner:
             plain, conjugate = (by_current * flowing) @ kind.basis, voltage @ kind.basis.conj()
             on_solution = np.concatenate([plain + conjugate, 1j * (plain - conjugate)], -1)
             on_solution += ((on_unknowns @ equations.gain.T)[:, None, :] @ design)[:, 0]
-            slopes = np.stack([on_unknowns.real, on_unknowns.imag]), np.stack([on_solution.real, on_solution.imag])
+            slopes = np.array([on_unknowns.real, on_unknowns.imag]), np.array([on_solution.real, on_solution.imag])
             variance = np.maximum(((slopes[0] @ equations.covariance) * slopes[0]).sum(-1), 0)
             variance += ((spread @ slopes[1][..., None])[..., 0] * slopes[1]).sum(-1)
             second_order = on_constants[:, 0] * equations.covariance[CONSTANTS[0], CONSTANTS[0]]
@@ -183,8 +191,9 @@ class Scanner:
 
     def _plausible_kinds(self, distances: Floats) -> list[FaultKind]:
         """The likely fault types, from the fault current alone, with each distance free to slide as far as the next."""
-        here = self._design(self._circuit.fault_transfer(distances), ANY) @ ANY.real_basis.T
-        further = self._design(self._circuit.fault_transfer(self._beside(distances)), ANY) @ ANY.real_basis.T
+        shares = self._circuit.fault_transfer(np.concatenate([distances, self._beside(distances)]))
+        designs = self._design(shares, ANY) @ ANY.real_basis.T
+        here, further = designs[: len(distances)], designs[len(distances) :]
         residual = self.equations.residual
         prior = 1.5 / self._current_pu**2 * np.eye(6)
         current = np.linalg.solve(here.swapaxes(1, 2) @ here + prior, (residual @ here)[..., None])

@@ -12,28 +12,24 @@ from wabp.common.arrays import Complexes, Floats
 from wabp.common.pausing import spend
 from wabp.events import LineFit
 from wabp.locate.wide_area.problem import EstimationProblem
+from wabp.locate.wide_area.tolerant_fit import TolerantFit, fitted_freely, ridge
 from wabp.model.circuit import Element
 from wabp.model.lines import LineCircuit
 
 
 @dataclass(frozen=True)
 class ScreenSettings:
-    """The screen's errors, which are wide so that it drops no true candidate."""
+    """What passes the screen."""
 
     margin_log_odds: float = 12.0  # an element that is so much less likely than the best is dropped
     runners_up: int = 8  # lines whose fits are reported, for the audit
     free_fit_log_odds: float = 25.0  # against end currents that no distance explains, as with an end open
     most_misfit: float = 2  # what is worse with these errors cannot fit with the stated ones
-    gain_error_share: float = 0.01  # added to each channel's, for what the screen leaves out
-    tolerance_factor: float = 1.5  # on the tolerances, which act on a first estimate of the voltages
-    first_error_share: float = 0.03  # of each reading, in that first estimate, which has no tolerances
-    first_floor_share: float = 0.003  # of the largest reading, likewise
-    first_log_odds: float = 0.5  # the margin in which its best candidate is taken
-    ridge_share: float = 1e-5  # of the prior precision of a current: keeps an unseen element's fit finite
+    first_log_odds: float = 0.5  # the margin in which the first screen's best candidate is taken
 
 
 SETTINGS = ScreenSettings()
-_COST_MS = 1.2  # of one screen with its covariance
+_COST_MS = 0.9
 _DISTANCES = np.linspace(0, 1, 51)
 
 
@@ -64,7 +60,7 @@ class Screen:
         at_end = (whitener @ area.at_end[:, points].reshape(3, len(points), -1)).reshape(3, len(points), -1, 2)
 
         matched = (white[:, None, :] @ at_bus.conj())[:, 0]
-        self._bus_currents = matched / ((np.abs(at_bus) ** 2).sum(1) + _ridge(problem))
+        self._bus_currents = matched / ((np.abs(at_bus) ** 2).sum(1) + ridge(problem))
         self._bus_costs = self.nothing - (self._bus_currents * matched.conj()).real.sum(0)
 
         ends = at_end.transpose(0, 2, 1, 3)  # [sequence, branch, point, end]
@@ -83,13 +79,10 @@ class Screen:
         projection = self._near.conj() * matched[..., :1] + self._far.conj() * matched[..., 1:]
         norm = np.abs(self._near) ** 2 * gram[..., 0, :1].real + np.abs(self._far) ** 2 * gram[..., 1, 1:].real
         norm += 2 * (self._near.conj() * (self._far * gram[..., 0, 1:])).real
-        self._currents = projection / (norm + _ridge(problem) * np.append(np.ones_like(_DISTANCES), 1e-3))
+        self._currents = projection / (norm + ridge(problem) * np.append(np.ones_like(_DISTANCES), 1e-3))
         self._costs: Floats = self.nothing - (self._currents * projection.conj()).real.sum(0)
-        loosely = gram + np.eye(2) * (
-            1e-6 * gram.trace(axis1=2, axis2=3).real[..., None, None] + _ridge(problem) * 1e-3
-        )
         self._gram, self._matched = gram, matched
-        self._free_currents = np.asarray(np.linalg.solve(loosely, matched[..., None])[..., 0], np.complex128)
+        self._free_currents = fitted_freely(gram, matched, problem)
         self._free_costs = self.nothing - (self._free_currents * matched.conj()).real.sum((0, 2))
         # A line that was out, or has lost its charging current, draws at its ends what no distance explains.
         abnormal = [e is not None and (area.is_out(e) or e in problem.free) for e in area.branch_elements]
@@ -197,54 +190,15 @@ def _transfers(line: LineCircuit) -> Complexes:
     return line.fault_transfer(np.clip(_DISTANCES, line.spans[0][0], line.spans[-1][1])).T
 
 
-def _ridge(problem: EstimationProblem) -> float:
-    return SETTINGS.ridge_share / problem.current_pu**2
-
-
 def unweighted(problem: EstimationProblem) -> Screen:
     """Every reading counts alike, in per unit, and the zero sequence not at all."""
     weights = problem.data.used * np.array([[0], [1e3], [1e3]])
     return Screen(problem, weights[..., None] * np.eye(len(problem.data.points), dtype=np.complex128))
 
 
-def tolerant_covariance(problem: EstimationProblem) -> tuple[Complexes, Complexes, Complexes]:
-    """[sequence, point, point] of the readings' errors, a first estimate of the voltages, and the errors' mean."""
-    data, area = problem.data, problem.area
-    power = (np.abs(data.phases) ** 2).mean(-1)
-    variance = data.variance.mean(-1) + SETTINGS.gain_error_share**2 * power
-    if problem.extra_errors.gains is not None:
-        ratio, angle, step = problem.extra_errors.gains[:, data.points] ** 2
-        variance = variance + (ratio + angle) * np.abs(data.sequences) ** 2 + step * np.abs(data.standing) ** 2
-    diagonal = np.where(data.used, variance, 1e12)
-    unknown = [area.response(element)[:, data.points] @ shape for element, shape in problem.free.items()]
-    standing = np.concatenate(
-        [problem.shared_errors, *problem.unknowns(np.zeros_like(problem.state.voltages)).readings], -1
-    )
-    standing = standing[..., standing.any((0, 1))]
-
-    def covariance(floor: Floats, *columns: Complexes) -> Complexes:
-        joined = np.concatenate(columns, -1)
-        return np.asarray(joined @ joined.conj().swapaxes(1, 2) + floor[..., None] * np.eye(len(power)), np.complex128)
-
-    largest = np.where(data.is_current, problem.current_pu, problem.voltage_pu)
-    provisional = covariance(
-        diagonal + SETTINGS.first_error_share**2 * power + (SETTINGS.first_floor_share * largest) ** 2,
-        standing,
-        *unknown,
-    )
-    voltages = np.zeros_like(problem.state.voltages)
-    for screened in Screen(problem, whitener_of(provisional)).shortlist(SETTINGS.first_log_odds)[:1]:
-        voltages = (area.bus_response(screened.element) @ screened.drawn[..., None])[..., 0]
-    tolerances = data.tolerance_response * SETTINGS.tolerance_factor * area.tolerances.currents(voltages)[:, None, :]
-    unknowns = problem.unknowns(voltages)
-    assert unknowns.known_readings is not None
-    return (
-        covariance(diagonal, *unknowns.readings, problem.shared_errors, tolerances, *unknown),
-        voltages,
-        unknowns.known_readings,
-    )
-
-
-def whitener_of(covariance: Complexes) -> Complexes:
-    padded = covariance * (1 + 1e-12 * np.eye(covariance.shape[-1]))
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(padded)), np.complex128)
+def tolerant_fit(problem: EstimationProblem) -> TolerantFit:
+    """On the voltages of the candidate that a first screen finds best."""
+    first = TolerantFit(problem)
+    for best in Screen(problem, first.whitener).shortlist(SETTINGS.first_log_odds)[:1]:
+        return TolerantFit(problem, first.bus_voltages(best.element, best.drawn))
+    return TolerantFit(problem, first.voltages)

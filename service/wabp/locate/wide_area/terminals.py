@@ -1,6 +1,7 @@
 """What is known at the two ends of one element, and the equations that hold there for a state of its breakers."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeVar, cast
 
 import numpy as np
@@ -164,14 +165,22 @@ class TerminalEquations:
             by_constants = by_constants * [name == "c_nf_per_km" for name in LINE_CONSTANTS]
         matrix = np.concatenate([real_form(rows), -stacked(design_matrix @ by_constants)], 1)
         spread = terminals.covariance @ matrix.T
-        covariance = matrix @ spread
-        whiten = Whitener(covariance + np.diag(np.tile(slack**2, 2) + 1e-12))
-        self.residual = whiten(matrix @ terminals.mean)
+        self._errors = matrix @ spread + np.diag(np.concatenate([slack, slack]) ** 2 + 1e-12)
+        self._misclosure = matrix @ terminals.mean
+        whiten = Whitener(self._errors)
+        self.residual = whiten(self._misclosure)
         self.design_matrix = whiten(real_form(design_matrix))
         self.gain = whiten(spread.T)  # [equation, unknown]
         self.covariance = terminals.covariance - self.gain.T @ self.gain
         _, log_jacobian = np.linalg.slogdet(rows @ terminals.follow + 1e-9 * np.eye(6))
         self.cost = terminals.estimates.cost + whiten.half_log_det - 2 * float(log_jacobian)
+
+    def least_chi2(self) -> float:
+        """No fault fits better: that of the currents in its open poles, which are the last of the equations."""
+        first = 6 - len(self.breakers.ends) * len(self.breakers.poles)
+        rows = np.array([*range(first, 6), *range(6 + first, 12)], np.intp)
+        white = Whitener(self._errors[rows][:, rows])(self._misclosure[rows]) if len(rows) else np.zeros(0)
+        return self.terminals.estimates.chi2_with(float(white @ white))
 
     def unknowns(self, left_over: Floats) -> Floats:
         """[..., unknown], once the equations hold. left_over is the residual that no fault explains."""
@@ -184,15 +193,10 @@ class TerminalEquations:
     def _opened(self) -> tuple[Complexes, Complexes, Floats]:
         """The equations with poles open: such a pole carries no current, and has an unknown voltage across it."""
         terminals, ends, poles = self.terminals, self.breakers.ends, list(self.breakers.poles)
-        port = terminals.circuit.admittance
-        common = port.sum(-1) + 1e-9
-        both = [port[:, :, 0] - port[:, :, 1], common * np.abs(port).max() / np.abs(common).max()]
-        shapes = [port[:, :, ends[0]]] if len(ends) == 1 else both
-        gaps = [(shape * SEQUENCES_FROM_PHASES[:, [pole]]).ravel() for shape in shapes for pole in poles]
-        blind_to_gaps = np.linalg.svd(np.transpose(gaps))[0][:, len(gaps) :].conj().T
+        blind_to_gaps = _blind_to_gaps(terminals.circuit, self.breakers)
         currents = terminals.end_currents.reshape(3, 2, -1)
         no_current = np.concatenate([PHASES_FROM_SEQUENCES[poles] @ currents[:, end] for end in ends])
-        design_matrix = np.concatenate([blind_to_gaps, np.zeros((len(no_current), 6))])
+        design_matrix = np.concatenate([blind_to_gaps, np.zeros((len(no_current), 6), np.complex128)])
 
         flow = abs(terminals.load_pu)
         by_reactance, _, by_capacitance = np.sqrt(terminals.covariance.diagonal()[CONSTANTS[:3]])
@@ -218,3 +222,14 @@ class TerminalEquations:
             ]
         )
         return design_matrix, np.concatenate([blind_to_gaps @ terminals.drawn, no_current]), slack
+
+
+@lru_cache(maxsize=256)
+def _blind_to_gaps(circuit: Circuit, breakers: OpenPoles) -> Complexes:
+    """The combinations of a circuit's end currents that no voltage across its open poles can move."""
+    port = circuit.admittance
+    common = port.sum(-1) + 1e-9
+    both = [port[:, :, 0] - port[:, :, 1], common * np.abs(port).max() / np.abs(common).max()]
+    shapes = [port[:, :, breakers.ends[0]]] if len(breakers.ends) == 1 else both
+    gaps = [(shape * SEQUENCES_FROM_PHASES[:, [pole]]).ravel() for shape in shapes for pole in breakers.poles]
+    return np.asarray(np.linalg.svd(np.transpose(gaps))[0][:, len(gaps) :].conj().T, np.complex128)

@@ -1,6 +1,6 @@
 """Follows a located fault through its later frames: whether it persists, and which ends feed it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +14,8 @@ from wabp.locate.wide_area.hypotheses import ONE_END_OPEN, FaultFit, HypothesisF
 from wabp.locate.wide_area.hypotheses import SETTINGS as HYPOTHESIS
 from wabp.locate.wide_area.problem import EstimationProblem
 from wabp.locate.wide_area.ranking import HypothesisWeights
-from wabp.locate.wide_area.screen import Screen, tolerant_covariance, whitener_of
 from wabp.locate.wide_area.terminals import CLOSED, OPEN, OpenPoles, TerminalEquations
+from wabp.locate.wide_area.tolerant_fit import TolerantFit
 from wabp.model.uncertainty import REFUTING_CHI2
 
 
@@ -29,6 +29,8 @@ class TrackingSettings:
     changed_type_prior: float = 0.01  # that the fault has spread to another phase since the last frame
     refuted_chi2: float = REFUTING_CHI2  # as the permissive fault_persists
     sure_probability: float = 0.999  # of a state, a type or a feeding end: as the permissive fault_within_reach
+    # Times the best state's χ², or the usual one: an open end that fits worse even with any fault is not fitted.
+    ruled_out_factor: float = 4
     distances: int = 9  # tried within the first interval, which is already narrow
 
 
@@ -57,26 +59,29 @@ def follow(
     problem: EstimationProblem, candidates: Sequence[FittedCandidate], may_evolve: bool
 ) -> tuple[list[TrackedState], float]:
     """Fits each candidate closed, open at either end, and cleared. Also gives the χ² of the best state."""
-    covariance, _, known = tolerant_covariance(problem)
-    screen = Screen(problem, whitener_of(covariance), known)
-    fitter = HypothesisFitter(problem)
+    first, likeliest = TolerantFit(problem), candidates[0].element
+    tolerant = TolerantFit(problem, first.bus_voltages(likeliest, first.free_currents(likeliest)))
+    fitter = HypothesisFitter(problem, tolerant)
     found: list[FaultFit | NoFault] = []
-    sizes = []
+    sizes, bounds = [], []
     for candidate in candidates:
-        drawn = screen.free_currents(candidate.element)
+        drawn = tolerant.free_currents(candidate.element)
         sizes.append(max(float(np.abs(drawn).max()), candidate.current_pu))
-        found += _states(fitter, candidate, drawn, may_evolve)
+        fitted, ruled_out = _states(fitter, candidate, drawn, may_evolve)
+        found += fitted
+        bounds.append(ruled_out)
     weights = HypothesisWeights(found, len(problem.data.vector))
     return [
-        _tracked_state(problem, candidate, weights, size) for candidate, size in zip(candidates, sizes, strict=True)
+        _tracked_state(problem, weights, *each) for each in zip(candidates, sizes, bounds, strict=True)
     ], weights.chi2
 
 
 def _states(
     fitter: HypothesisFitter, candidate: FittedCandidate, drawn: Complexes, may_evolve: bool
-) -> list[FaultFit | NoFault]:
+) -> tuple[list[FaultFit | NoFault], dict[OpenPoles, float]]:
+    """The states that were fitted, and the least χ² of each that was ruled out without a fit."""
     element, first = candidate.element, candidate.fit
-    estimates = fitter.problem.estimates(element, drawn)
+    estimates = fitter.estimates(element, drawn)
     terminals = fitter.terminals(first.circuit, estimates, wrong=fitter.problem.extra_errors.gains is not None)
     faulted, sound = [CLOSED], [CLOSED, *[OPEN] * (element.kind != "bus")]
     if element.kind == "line":
@@ -89,10 +94,15 @@ def _states(
     low, high = candidate.interval
     distances = np.unique(np.linspace(low, high, SETTINGS.distances))
     found: list[FaultFit | NoFault] = list(fitter.switchings(element, terminals, sound, maybe_before))
-    for state in faulted:
-        scanner = fitter.scanner(
-            TerminalEquations(terminals, state, maybe_before), candidate.distance, candidate.current_pu
-        )
+    states = {state: TerminalEquations(terminals, state, maybe_before) for state in faulted}
+    bounds = {state: equations.least_chi2() for state, equations in states.items()}
+    best_chi2, ruled_out = np.inf, {}
+    kinds = [] if may_evolve else [first.kind]
+    for state in sorted(faulted, key=bounds.__getitem__):
+        if bounds[state] > SETTINGS.ruled_out_factor * max(best_chi2, estimates.rows):
+            ruled_out[state] = bounds[state]
+            continue
+        scanner = fitter.scanner(states[state], candidate.distance, candidate.current_pu, kinds)
         prior = (
             (HYPOTHESIS.open_pole_prior if 0 < len(state.poles) < 3 else 1.0)
             / (high - low or 1)
@@ -100,14 +110,20 @@ def _states(
             * first.kind.prior
         )
         for kind in dict.fromkeys([first.kind, *scanner.kinds[:2]]):
-            if kind is first.kind or (may_evolve and set(kind.phases) >= set(first.kind.phases)):
+            if kind is first.kind or set(kind.phases) >= set(first.kind.phases):
                 share = (1 if kind is first.kind else SETTINGS.changed_type_prior) / kind.prior
-                found.append(fitter.fit(element, scanner, kind, scanner.at(kind, distances), prior * share))
-    return found
+                scan = scanner.at(kind, distances)
+                found.append(fitter.fit(element, scanner, kind, scan, prior * share))
+                best_chi2 = min(best_chi2, scan.chi2.min())
+    return found, ruled_out
 
 
 def _tracked_state(
-    problem: EstimationProblem, candidate: FittedCandidate, weights: HypothesisWeights, size_pu: float
+    problem: EstimationProblem,
+    weights: HypothesisWeights,
+    candidate: FittedCandidate,
+    size_pu: float,
+    ruled_out: Mapping[OpenPoles, float],
 ) -> TrackedState:
     persists, opened, hidden, total = 0.0, 0.0, False, 1e-200
     feeding = np.zeros(2)
@@ -142,8 +158,9 @@ def _tracked_state(
     # Priors must not trip: the state in which there is nothing to open has to be refuted by the measurements.
     gone = [state.chi2 for _, state in sound]
     own = [pair for pair in zip(weights.of_fits, weights.fits, strict=True) if pair[1].element == candidate.element]
+    faulted = [*((fit.breakers, fit.scan.chi2.min()) for _, fit in own), *ruled_out.items()]
     near, far = (
-        weights.margin(gone + [fit.scan.chi2.min() for _, fit in own if end in fit.breakers.ends])
+        weights.margin(gone + [chi2 for breakers, chi2 in faulted if end in breakers.ends])
         * (feeding[end] > SETTINGS.sure_probability * total)
         for end in (0, 1)
     )
@@ -158,7 +175,7 @@ def _tracked_state(
         max(own, key=lambda pair: pair[0].sum())[1].end_currents,
         opened / total,
         total,
-        weights.margin(gone + [fit.scan.chi2.min() for _, fit in own]) >= SETTINGS.refuted_chi2,
+        weights.margin(gone + [chi2 for _, chi2 in faulted]) >= SETTINGS.refuted_chi2,
         kind,
         kinds[kind] / (sum(kinds.values()) + 1e-300),
         state,
