@@ -7,6 +7,7 @@ from wabp.study.mixed.player import MixedPlan, Player
 
 HARD = {
     "a device coasts in a breaker failure, beside a sound line": ("full-metering", 4, 16, "coasting"),
+    "a device coasts at the end that opens, while the other end's breaker fails": ("full-metering", 2, 898, "coasting"),
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
     "the screen puts a bolted fault at the wrong end of a long line": ("six-stations", 1, 648, "evolving"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),

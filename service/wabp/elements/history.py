@@ -45,6 +45,7 @@ class HistorySettings:
     silent_pickups: float = 0.5  # a device that has moved less has not seen the disturbance
     silent_share: float = 0.02  # of the largest change: the same limit, for a small disturbance
     plain_pickups: float = 2.0  # a device must show so much before it can be said to hold its values
+    plain_edge_share: float = 0.5  # a breaker's opening moves some point by more, and no decay or transient does
     still_share: float = 1e-3  # of a magnitude: a live device moves more in a fault
     held_frames: int = 30  # searched for held values: enough to span both timers
     swing_wait_cycles: float = 1.5  # beyond the window: a fault's step is over by then
@@ -178,8 +179,11 @@ class FrameHistory:
         moved = levels > min(SETTINGS.silent_pickups, SETTINGS.silent_share * levels.max())
         return np.asarray(present(frame.superimposed) & ~np.isin(self._device_of, self._device_of[moved]), bool)
 
-    def held_devices(self) -> dict[int, int]:
-        """The devices that hold their last values through an edge that others saw, each with the time since when."""
+    def held_devices(self, edge_share: float = SETTINGS.plain_edge_share) -> dict[int, int]:
+        """The devices that hold their last values through an edge that others saw, each with the time since when.
+
+        Some other point must have moved by `edge_share` of its superimposed phasors.
+        """
         frames, memory = self.frames[1:][-SETTINGS.held_frames :], self.memory
         newest = frames[-1]
         levels = np.abs(newest.scaled).max(-1)
@@ -196,7 +200,10 @@ class FrameHistory:
             first += int(np.isnan(sizes[first:, own]).all((1, 2)).argmin())  # a lost frame is no sign of standing still
             then = frames[first].scaled[~own]
             moved = np.abs(newest.scaled[~own] - then).max(-1)
-            if first < len(frames) - 2 and (moved > np.maximum(SETTINGS.plain_pickups, np.abs(then).max(-1) / 2)).any():
+            if (
+                first < len(frames) - 2
+                and (moved > np.maximum(SETTINGS.plain_pickups, edge_share * np.abs(then).max(-1))).any()
+            ):
                 held[device] = frames[first].time_ns
         return held
 

@@ -1,6 +1,6 @@
 """One fault, from its first location to its end. It gathers the scheme's inputs, and sends the scheme's decisions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -201,6 +201,8 @@ class TrackedFault:
             quantities = quantities._replace(terminals=terminals)
         if self.is_due_within(ahead_ns):
             quantities = self._with_failed_breakers((self.differential or self.wide_area).assess(frame, quantities))
+            if (route := self.differential) and route.still_buses:
+                quantities = self._without_still_terminals(quantities, route.still_buses)
             if found := self.detect(frame):
                 quantities = quantities._replace(
                     devices_in_sight=len(found.in_sight),
@@ -220,6 +222,17 @@ class TrackedFault:
         if ends is None or not self._detectors or len(ends) != self._detectors[1].terminal_count:
             return None
         return self._detectors[1].detect(frame.superimposed, ends)
+
+    def _without_still_terminals(self, quantities: OperatingQuantities, still: Collection[str]) -> OperatingQuantities:
+        """An end whose device has stood still does not count as feeding, if another end's breaker has failed.
+
+        The fault would then go on whether that end had opened or not, so no other device can bear its current out.
+        """
+        others = [each for each in quantities.terminals if each.bus not in still]
+        if not any(each.feeding_ratio >= 1 or each.bus in self.state.failed_buses for each in others):
+            return quantities
+        terminals = (each._replace(feeding_ratio=0.0) if each.bus in still else each for each in quantities.terminals)
+        return quantities._replace(terminals=tuple(terminals))
 
     def _with_failed_breakers(self, quantities: OperatingQuantities) -> OperatingQuantities:
         """Narrows each terminal's backup to the breakers next to those whose contacts do not say open."""

@@ -1,6 +1,6 @@
 """The two ways to know that a fault persists, and which ends feed it: a line's differential, or the wide-area fit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, repeat
 
@@ -55,6 +55,7 @@ class DifferentialRoute:
         self._first_ns = first.time_ns
         self.seen_ns = first.time_ns  # the last frame that was whole and operated
         self.fed_until_ns = 0  # the last frame whose voltages showed the fault, though the differential did not
+        self.still_buses: Collection[str] = ()  # the terminals whose devices have not moved at all while others have
 
     def take_interruption(self, frame: SuperimposedFrame) -> bool:
         """Whether the fault is back after so long that the line may have been reclosed."""

@@ -77,15 +77,13 @@ class FaultTracker:
         device's values went on moving after the fault began, as a decaying offset makes them.
         """
         assert fault.differential
-        history = self._history
-        held = {
-            d: since
-            for d, since in history.held_devices().items()
-            if d in self._metered.devices(fault.differential.line)
-        }
+        history, route = self._history, fault.differential
+        still = history.held_devices(edge_share=0).keys() & self._metered.devices(route.line)
+        route.still_buses = {self._context.metering.devices[device].bus for device in still}
+        held = {device: since for device, since in history.held_devices().items() if device in still} if still else {}
         if not held or not (found := fault.detect(frame)):
             return
-        named, reach_ohm = fault.reporter.listed[0], self._context.model.reach_ohm(3, fault.differential.line)
+        named, reach_ohm = fault.reporter.listed[0], self._context.model.reach_ohm(3, route.line)
         bolted = len(named.fit.kind.phases) == 3 and named.resistance_ohm < SETTINGS.bolted_share * reach_ohm
         for device, since_ns in held.items():
             is_plausible = bolted and since_ns > fault.inception_ns + history.window_ns + history.cycle_ns // 4
