@@ -29,6 +29,7 @@ from wabp.simulate.stream import stream_frames
 
 Row = tuple[str, str, str, bool]
 BUSES, RATE_HZ = 2000, 60
+HALF_FRAME_MS = 500 / RATE_HZ
 WABP = [sys.executable, "-m", "wabp"]
 
 
@@ -66,6 +67,7 @@ class Second:
 @dataclass
 class Outcome:
     latencies_ms: list[float] = field(default_factory=list)  # of the trips that were due
+    by_differential: list[bool] = field(default_factory=list)  # for each of those
     due: int = 0
     wrong: int = 0
     cpu_shares: dict[str, float] = field(default_factory=dict)  # by process
@@ -73,6 +75,15 @@ class Outcome:
     @property
     def trips(self) -> str:
         return f"{len(self.latencies_ms)} of {self.due} trips, {self.wrong} wrong"
+
+    @property
+    def by_route(self) -> str:
+        latencies_ms, metered = np.array(self.latencies_ms), np.array(self.by_differential, bool)
+        return "; ".join(
+            f"{route}, {np.mean(own < HALF_FRAME_MS):.0%} of {len(own)} in time, p99 {np.percentile(own, 99):.1f} ms"
+            for route, own in (("differential", latencies_ms[metered]), ("wide area", latencies_ms[~metered]))
+            if len(own)
+        )
 
     @property
     def delays(self) -> str:
@@ -184,6 +195,7 @@ class Rig(ExitStack):
             if (key := (trip["line"], trip["stage"])) in waiting[frame // RATE_HZ]:
                 waiting[frame // RATE_HZ].remove(key)
                 outcome.latencies_ms.append(1000 * (heard_s - self.sent_s[frame]))
+                outcome.by_differential.append(any(p["name"] == "differential_operates" for p in trip["permissives"]))
             else:
                 outcome.wrong += 1
         return outcome

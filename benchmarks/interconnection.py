@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from _live import BUSES, RATE_HZ, WABP, Rig, Row, Second, faulted_second
+from _live import BUSES, HALF_FRAME_MS, RATE_HZ, WABP, Rig, Row, Second, faulted_second
 
 from gridwire.c37118 import Framer, Stream, shift_frame
 from wabp.engine.pipeline import Pipeline
@@ -18,7 +18,6 @@ from wabp.simulate import Scenario, Simulator
 
 FAULTS, ROUNDS, QUIET_S = 40, 5, 8
 WITH_UNFIT = 20
-HALF_FRAME_MS = 500 / RATE_HZ
 
 
 def _relay_ms(rig: Rig) -> float:
@@ -44,7 +43,7 @@ def _live(rig: Rig) -> list[Row]:
     lost, peak_mb = rig.lost_frames() - lost, rig.peak_mb("service")
     beside_unfit = rig.play(rig.beside_unfit * 2)
     cpu, busy_cpu = quiet.cpu_shares["service"], faulted.cpu_shares["service"]
-    median_ms, p90_ms, p99_ms = np.percentile(faulted.latencies_ms, [50, 90, 99])
+    median_ms, p99_ms = np.percentile(faulted.latencies_ms, [50, 99])
     return [
         (
             f"{BUSES:,} buses and {BUSES // 2:,} PMUs at {RATE_HZ} frames/s, live: CPU",
@@ -73,13 +72,13 @@ def _live(rig: Rig) -> list[Row]:
         ),
         (
             "The same: the 99th percentile",
-            f"{p99_ms:.1f} ms, of {len(faulted.latencies_ms)} trips; the 90th is {p90_ms:.1f} ms",
+            f"{p99_ms:.1f} ms, of {len(faulted.latencies_ms)} trips: {faulted.by_route}",
             f"under {HALF_FRAME_MS:.1f} ms",
             p99_ms < HALF_FRAME_MS,
         ),
         (
             "The same, while a disturbance elsewhere fits nothing",
-            f"{beside_unfit.delays}; {beside_unfit.trips}",
+            f"{beside_unfit.delays}; {beside_unfit.trips}: {beside_unfit.by_route}",
             f"p99 under {HALF_FRAME_MS:.1f} ms",
             np.percentile(beside_unfit.latencies_ms, 99) < HALF_FRAME_MS and not beside_unfit.wrong,
         ),

@@ -31,12 +31,11 @@ from wabp.simulate import START_NS, Fault, Scenario, Simulator
 from wabp.simulate.catalogue import FaultRequest, fault_scenario
 from wabp.simulate.faults import restored
 from wabp.simulate.stream import stream_frames
-from wabp.study.score import judge
+from wabp.study.mixed.scoring import due_trips, scored_trips, wrong_lines, wrong_trips
 
 TURN_S, FAULTED_S, RESTORED_S, RATE_HZ = 50, 3, 2.4, 60
 SCENARIOS = ("fault",) * 4 + ("reclose", "reclose-onto-fault", "single-pole", "single-pole-onto-fault")
 OUTCOMES = "cleared", "relay-failure", "breaker-failure"
-LATE_S = 0.05  # a trip this long after the fault current has ended is wrong
 HOURS = 24
 MAX_GROWTH_MB = 5  # in the second half of those; in the first, the history of events is still filling
 
@@ -52,18 +51,17 @@ def drawn_case(setup, random):
 
 
 def score(run, events):
-    score, trips = judge(run, events), [event for event in events if event.type == "trip"]
-    burning_ns = [(run.time_ns(each.start_s), run.time_ns(each.end_s + LATE_S)) for each in run.truth]
-    is_late = any(all(not start < trip.time_ns < end for start, end in burning_ns) for trip in trips)
-    return Counter(
-        {
-            "faults": len(run.truth),
-            "trips due": len(score.due_stages),
-            "given": len(score.trip_ms),
-            "wrong trips": int(score.wrong_trip or is_late),
-            "wrong lines": int(score.wrong_line),
-        }
-    )
+    """As in a campaign. Also gives the trips that were missed."""
+    trips = scored_trips(run, events)
+    due = list(due_trips(run, events, trips))
+    counts = {
+        "faults": len(run.truth),
+        "trips due": len(due),
+        "given": sum(not trip.missed for trip in due),
+        "wrong trips": len(wrong_trips(trips)),
+        "wrong lines": len(wrong_lines(run, events)),
+    }
+    return Counter(counts), [trip for trip in due if trip.missed]
 
 
 def resident_mb():
@@ -90,7 +88,11 @@ async def soak(setup, turns, seed):
             feed(list(stream_frames(run))[1:])
             feed(shift_frame(raw, turn * TURN_S) for raw in quiet[FAULTED_S * RATE_HZ :])
             await asyncio.sleep(0)
-            totals.update(found := score(run, events))
+            found, missed = score(run, events)
+            totals.update(found)
+            for trip in missed:
+                cause = ", ".join([trip.missed, *trip.permissives])
+                print(f"missed stage {trip.stage} in turn {turn} ({cause}): {title}")
             if found["wrong trips"]:
                 print(f"WRONG TRIP in turn {turn}: {title}")
                 print(*(f"  {e.time} {e.type}: {summary(e)}" for e in events if e.type != "pickup"), sep="\n")

@@ -10,6 +10,7 @@ HARD = {
     "a device coasts at the end that opens, while the other end's breaker fails": ("full-metering", 2, 898, "coasting"),
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
     "the screen puts a bolted fault at the wrong end of a long line": ("six-stations", 1, 648, "evolving"),
+    "a tee with one leg open is faulted near its junction": ("utility", 3, 1168, "no-infeed"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),
 }
 

@@ -101,8 +101,14 @@ class AreaAssessment(Assessment):
     @property
     def assumes_back_feed(self) -> bool:
         """Whether the likeliest line is out, and taken as live from one end, though a line in service fits as well."""
+        is_back_fed = len(self.candidates[0].fit.breakers.ends) == 1
+        return is_back_fed and not self.problem.selection.circuit and self._line_in_service_fits_as_well
+
+    @property
+    def _line_in_service_fits_as_well(self) -> bool:
+        """As the likeliest, which is out. That one has fewer unknowns to pay for, so its evidence flatters it."""
         area, first = self.problem.area, self.candidates[0]
-        if self.problem.selection.circuit or not (area.is_out(first.element) and len(first.fit.breakers.ends) == 1):
+        if not area.is_out(first.element):
             return False
         as_well = first.misfit + SETTINGS.as_well_chi2 / len(self.problem.data.vector)
         return any(
@@ -169,7 +175,7 @@ class AreaAssessment(Assessment):
         if not self.faulted_circuit or len(self.faulted_circuit.lines) == 1:
             return False
         holds = self.misfit <= SETTINGS.max_misfit and not (self.rests_on_assumptions or self.leg_disputed)
-        return not holds or self.problem.was_dead(self.faulted_circuit)
+        return not holds or self._line_in_service_fits_as_well or self.problem.was_dead(self.faulted_circuit)
 
     @property
     def resistance_ohm(self) -> float | None:
