@@ -11,6 +11,8 @@ HARD = {
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
     "the screen puts a bolted fault at the wrong end of a long line": ("six-stations", 1, 648, "evolving"),
     "a tee with one leg open is faulted near its junction": ("utility", 3, 1168, "no-infeed"),
+    "a fault lies between the first two distances that are tried": ("six-stations", 1, 4041, "single-pole"),
+    "a line that may be open fits a second fault on its neighbour": ("six-stations", 1, 2159, "second-fault"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),
 }
 

@@ -100,20 +100,20 @@ class AreaAssessment(Assessment):
 
     @property
     def assumes_back_feed(self) -> bool:
-        """Whether the likeliest line is out, and taken as live from one end, though a line in service fits as well."""
+        """Whether the likeliest line may be out, and is taken as live from one end, though another fits as well."""
         is_back_fed = len(self.candidates[0].fit.breakers.ends) == 1
         return is_back_fed and not self.problem.selection.circuit and self._line_in_service_fits_as_well
 
     @property
     def _line_in_service_fits_as_well(self) -> bool:
-        """As the likeliest, which is out. That one has fewer unknowns to pay for, so its evidence flatters it."""
+        """As the likeliest, if that may be out. It has fewer unknowns to pay for, so its evidence flatters it."""
         area, first = self.problem.area, self.candidates[0]
-        if not area.is_out(first.element):
+        if not (area.is_out(first.element) or first.element.id in self.problem.extra_errors.unsure_lines):
             return False
         as_well = first.misfit + SETTINGS.as_well_chi2 / len(self.problem.data.vector)
         return any(
             each.element.kind == "line" and not area.is_out(each.element) and each.misfit < as_well
-            for each in self.candidates
+            for each in self.candidates[1:]
         )
 
     @property

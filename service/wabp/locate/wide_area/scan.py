@@ -91,13 +91,15 @@ class Scanner:
         for attempt in range(6):
             best = int(scan.cost.argmin())
             around = slice(max(best - 1, 0), best + 2)
+            middle = min(max(best, 1), len(scan.cost) - 2)
+            three = slice(middle - 1, middle + 2)  # at an end too, where a valley may lie between the last two
             # No smooth valley is deeper between three points than they are apart in height.
-            if is_ruled_out(float(2 * scan.chi2[best] - scan.chi2[around].max())):
+            if is_ruled_out(float(2 * scan.chi2[best] - scan.chi2[three].max())):
                 break
             likely = np.flatnonzero(scan.cost < scan.cost[best] + SETTINGS.likely_cost)
             flanks = slice(max(likely[0] - 1, 0), likely[-1] + 2)
             gaps = np.diff(scan.distances[flanks])
-            if scan.cost[around].max() - scan.cost[best] < SETTINGS.resolved_cost:
+            if scan.cost[three].max() - scan.cost[best] < SETTINGS.resolved_cost:
                 if gaps.max() < SETTINGS.widest_gap_share * gaps.sum():
                     break
                 widest = flanks.start + int(gaps.argmax())
@@ -110,8 +112,7 @@ class Scanner:
                 continue
             if gaps.sum() < SETTINGS.finest_share:
                 break
-            middle = min(max(best, 1), len(scan.cost) - 2)
-            (x0, x1, x2), (c0, c1, c2) = scan.distances[middle - 1 : middle + 2], scan.cost[middle - 1 : middle + 2]
+            (x0, x1, x2), (c0, c1, c2) = scan.distances[three], scan.cost[three]
             slope = (c1 - c0) / (x1 - x0)
             curvature = ((c2 - c1) / (x2 - x1) - slope) / (x2 - x0)
             left, right = scan.distances[around][[0, -1]]
