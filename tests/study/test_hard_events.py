@@ -13,6 +13,7 @@ HARD = {
     "a tee with one leg open is faulted near its junction": ("utility", 3, 1168, "no-infeed"),
     "a fault lies between the first two distances that are tried": ("six-stations", 1, 4041, "single-pole"),
     "a line that may be open fits a second fault on its neighbour": ("six-stations", 1, 2159, "second-fault"),
+    "a CT saturates as one pole is reclosed onto a fault": ("six-stations", 1, 5958, "single-pole-onto-fault"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),
 }
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wabp.locate.bad_data import identification
-from wabp.locate.bad_data.saturation import with_saturation
+from wabp.locate.bad_data.saturation import ignores_ct_of_other_line, with_saturation
 from wabp.locate.compensated import with_section
 from wabp.locate.least_squares import by_least_squares
 from wabp.locate.wide_area.assessment import AreaAssessment
@@ -80,7 +80,7 @@ def _in_area(
     if assessment.candidates and (first := assessment.candidates[0].element).kind == "line":
         # A line that is assumed to be open may draw almost anything, and so fits its neighbours' faults too.
         assumed = first.id in problem.extra_errors.unsure_lines.keys() - stated.extra_errors.unsure_lines.keys()
-        if assumed and problem.state.looks_open(first):
+        if (assumed and problem.state.looks_open(first)) or ignores_ct_of_other_line(assessment):
             assessment = replace(assessment, is_unconfirmed=True)
     if tolerant and (problem is not stated or assessment.is_unconfirmed or not assessment.fits):
         assessment = identification.weigh_failed_ct(stated, assessment)

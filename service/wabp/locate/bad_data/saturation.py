@@ -56,3 +56,15 @@ def with_saturation(assessment: AreaAssessment) -> EstimationProblem | None:
         basis = np.linalg.qr(pairs[worst])[0]
         white, pairs = white - basis @ (white @ basis), pairs - basis @ (basis.T @ pairs)
     return problem.with_extra_errors(replace(problem.extra_errors, saturated=saturated)) if saturated.any() else None
+
+
+def ignores_ct_of_other_line(assessment: AreaAssessment) -> bool:
+    """Whether a saturating CT is on a line that may be open, and that is not the likeliest.
+
+    That line's flow is free too, so its CT has had no say, though it may carry the current of a reclosure onto a fault.
+    """
+    errors, points = assessment.problem.extra_errors, assessment.problem.area.points
+    if errors.saturated is None:
+        return False
+    lines = {points[index].branch for index in np.flatnonzero(errors.saturated.any(-1))}
+    return bool(lines.intersection(errors.unsure_lines) - {assessment.candidates[0].element.id})

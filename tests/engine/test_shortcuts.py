@@ -1,0 +1,58 @@
+"""The quick estimates of the wide-area fit agree with the full ones that they stand for."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from support.engine import Played, six_stations
+from wabp.engine import wide_area_tracker
+from wabp.locate.wide_area.hypotheses import ONE_END_OPEN, HypothesisFitter
+from wabp.locate.wide_area.screen import tolerant_fit
+from wabp.locate.wide_area.terminals import TerminalEquations
+from wabp.simulate import Fault, fault_case
+
+FAULTS = [Fault(0.3, "3-4", "AG", 0.4, 5), Fault(0.3, "16-17", "BC", 0.7, 2), Fault(0.3, "14-15", "ABC", 0.3, 4)]
+
+
+@cache
+def with_one_end_open(fault):
+    """The first later state that is fitted, and the line's candidate."""
+    fitted, follow = [], wide_area_tracker.follow
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(wide_area_tracker, "follow", lambda *given: fitted.append(given) or follow(*given))
+        Played(six_stations(), fault_case(six_stations(), fault, "breaker-failure").changed(duration_s=0.5))
+    problem, candidates, _ = fitted[-1]
+    assert candidates[0].element.id == fault.place
+    return problem, candidates[0]
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_tolerant_fits_voltages_are_within_a_few_percent_of_the_full_ones(fault):
+    problem, candidate = with_one_end_open(fault)
+    tolerant = tolerant_fit(problem)
+    drawn = tolerant.free_currents(candidate.element)
+    quick, full = (each.bus_voltages(candidate.element, drawn) for each in (tolerant, problem))
+    assert np.linalg.norm(quick - full) < 0.05 * np.linalg.norm(full)
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_no_fault_fits_an_open_end_better_than_its_bound_which_rules_out_the_feeding_end(fault):
+    problem, candidate = with_one_end_open(fault)
+    fitter, element = HypothesisFitter(problem), candidate.element
+    estimates = fitter.estimates(element, tolerant_fit(problem).free_currents(element))
+    bounds = []
+    for state in ONE_END_OPEN:
+        equations = TerminalEquations(fitter.terminals(candidate.fit.circuit, estimates), state)
+        fits = fitter.faults(element, fitter.scanner(equations, None, candidate.current_pu), 1)
+        bounds.append(equations.least_chi2())
+        assert bounds[-1] <= min(fit.scan.chi2.min() for fit in fits) * (1 + 1e-6)
+    assert problem.is_within_uncertainty(min(bounds)) and not problem.is_within_uncertainty(max(bounds))
+
+
+def test_the_tolerances_voltages_are_the_sum_of_their_responses():
+    area = with_one_end_open(FAULTS[0])[0].area
+    responses = area.tolerances.at_buses(np.arange(len(area.network.buses)))
+    currents = np.random.default_rng(1).normal(size=(3, responses.shape[-1], 2)) @ [1, 1j]
+    assert np.allclose(area.tolerances.voltages(currents), (responses @ currents[..., None])[..., 0])
+    assert np.allclose(area.tolerances.positive_at_buses, responses[1])
