@@ -14,6 +14,8 @@ HARD = {
     "a fault lies between the first two distances that are tried": ("six-stations", 1, 4041, "single-pole"),
     "a line that may be open fits a second fault on its neighbour": ("six-stations", 1, 2159, "second-fault"),
     "a CT saturates as one pole is reclosed onto a fault": ("six-stations", 1, 5958, "single-pole-onto-fault"),
+    "the CTs of a double circuit are exchanged at the end near the fault": ("utility", 3, 2817, "swapped-cts"),
+    "the same, with a breaker failure": ("utility", 3, 3696, "swapped-cts"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),
 }
 

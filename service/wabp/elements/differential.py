@@ -176,7 +176,8 @@ class Differential:
         """The two currents of one device that are wired to each other's feeder, if that explains a line's differential.
 
         `level` measures the differential. That of the other feeder must be no worse for the exchange or, in a fault,
-        must have operated too.
+        must have operated too. Two parallel circuits may as well be exchanged at their far end, so all of their
+        currents are given.
         """
         metering, rows = self._metering, self.current_rows[line, : self.counts[line]]
         for row in rows.tolist():
@@ -188,7 +189,8 @@ class Differential:
                     before, after = level(phasors, lines), level(corrected, lines)
                     spoilt = before[1:] < (SETTINGS.quiet_share * before[0] if faulted else after[1:])
                     if after[0] < SETTINGS.quiet_share * before[0] and not spoilt.any():
-                        return [row, other]
+                        parallel = [each for each in lines[1:] if {*self.devices[each]} == {*self.devices[line]}]
+                        return np.unique(self.current_rows[[line, *parallel]]).tolist() if parallel else [row, other]
         return []
 
     def voltage_drop_mismatch(self, phasors: Complexes, line: int) -> Floats:
