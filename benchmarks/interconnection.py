@@ -41,7 +41,7 @@ def _live(rig: Rig) -> list[Row]:
     quiet, lost = rig.play([rig.quiet] * QUIET_S), rig.lost_frames()
     faulted = rig.play(rig.faulted * ROUNDS)
     lost, peak_mb = rig.lost_frames() - lost, rig.peak_mb("service")
-    beside_unfit = rig.play(rig.beside_unfit * 2)
+    beside_unfit = rig.play([each for second in rig.beside_unfit * 2 for each in (second, rig.quiet)])
     cpu, busy_cpu = quiet.cpu_shares["service"], faulted.cpu_shares["service"]
     median_ms, p99_ms = np.percentile(faulted.latencies_ms, [50, 99])
     return [

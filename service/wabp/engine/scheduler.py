@@ -19,7 +19,8 @@ class SchedulerSettings:
 
     ahead_ms: float = 25  # a new fault elsewhere can lose this much, and still be located before its timer runs out
     ahead_of_timer_ms: float = 4  # while a timer runs elsewhere: well within a frame
-    most_waiting_frames: int = 30  # a disturbance that is further behind is held back no more
+    solver_share: float = 0.85  # of the time: the rest is for taking in the frames
+    most_waiting_frames: int = 60  # a disturbance that is further behind is held back no more
 
 
 SETTINGS = SchedulerSettings()
@@ -42,7 +43,7 @@ class Scheduler:
             for disturbance in disturbances:
                 disturbance.work(standing_lines)
             return
-        self._ahead_ms = max(self._ahead_ms - (time_ns - self._time_ns) / MILLISECOND_NS, 0)
+        self._ahead_ms = max(self._ahead_ms - SETTINGS.solver_share * (time_ns - self._time_ns) / MILLISECOND_NS, 0)
         self._time_ns = time_ns
         self._paused = {each: paused for each, paused in self._paused.items() if each in disturbances}
         self._spent_ms = {each: self._spent_ms.get(each, 0) for each in disturbances}
