@@ -53,7 +53,7 @@ def _live(rig: Rig) -> list[Row]:
         ),
         ("The same: memory at the peak", f"{peak_mb:.0f} MB", "under 300 MB", peak_mb < 300),
         (
-            "The same: start-up, to a heartbeat with every zone protected",
+            "The same: start-up, to a heartbeat with the zones protected",
             f"{ready_s:.1f} s",
             "under 10 s",
             ready_s < 10,

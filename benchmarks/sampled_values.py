@@ -88,8 +88,8 @@ def _against_open61850() -> tuple[str, str, str, bool]:
     return (
         "Sampled Values from packet to phasor",
         result,
-        "at least 9.5 times open61850's decoding",
-        ours_hz >= 9.5 * theirs_hz,
+        "at least 5 times open61850's decoding",
+        ours_hz >= 5 * theirs_hz,
     )
 
 

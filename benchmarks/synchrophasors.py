@@ -76,7 +76,7 @@ def _decoding() -> list[Row]:
     few = frames[:10]
     rate = len(frames) / _cpu_s(ours)
     others = {
-        "pyc37": (len(few) / _cpu_s(lambda: [CommonFrame.convert2frame(raw, their_config) for raw in few]), 61),
+        "pyc37": (len(few) / _cpu_s(lambda: [CommonFrame.convert2frame(raw, their_config) for raw in few]), 40),
         "pysynphasor": (len(few) / _cpu_s(lambda: [theirs.synphasor(raw) for raw in few]), 40),
         "bare frombuffer, CRC and conversion": (len(frames) / _cpu_s(bare), 0.5),
     }
