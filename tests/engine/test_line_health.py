@@ -5,8 +5,10 @@ from functools import cache
 import pytest
 
 from support.engine import GRID, Played, full_metering, six_stations, stepped
+from wabp.common import pausing
 from wabp.config import Setup
 from wabp.engine.engine import Engine
+from wabp.locate.wide_area import scan
 from wabp.measure.metering import Metering
 from wabp.model.conditions import Conditions, OperatingPoint
 from wabp.simulate import Fault, Outage, Scenario, Simulator, fault_case
@@ -76,3 +78,13 @@ def test_a_machine_that_is_found_off_has_the_trial_faults_repeated():
         pass
     engine.restore(Conditions(point=OperatingPoint(in_service={"G32": False})))
     assert engine.assess_lines()
+
+
+def test_a_trial_fault_gives_way_to_the_frames_after_each_step_of_its_solver(monkeypatch):
+    steps, counts = [], []
+    monkeypatch.setattr(scan, "spend", lambda cost_ms: (steps.append(cost_ms), pausing.spend(cost_ms)))
+    engine = engine_with(full_metering(), ["BUS4"])
+    while engine.assess_lines():
+        counts.append(len(steps))
+        steps.clear()
+    assert sum(counts) > 10 and max(counts) == 1

@@ -1,16 +1,21 @@
 """The quick estimates of the wide-area fit agree with the full ones that they stand for."""
 
+from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from support.engine import Played, six_stations
+from support.engine import Played, six_stations, stepped
+from wabp.config import load_setup
 from wabp.engine import wide_area_tracker
+from wabp.grid.schema import Grid
 from wabp.locate.wide_area.hypotheses import ONE_END_OPEN, HypothesisFitter
 from wabp.locate.wide_area.screen import tolerant_fit
 from wabp.locate.wide_area.terminals import TerminalEquations
-from wabp.simulate import Fault, fault_case
+from wabp.measure.metering import Metering
+from wabp.simulate import Fault, Simulator, fault_case
 
 FAULTS = [Fault(0.3, "3-4", "AG", 0.4, 5), Fault(0.3, "16-17", "BC", 0.7, 2), Fault(0.3, "14-15", "ABC", 0.3, 4)]
 
@@ -56,3 +61,24 @@ def test_the_tolerances_voltages_are_the_sum_of_their_responses():
     currents = np.random.default_rng(1).normal(size=(3, responses.shape[-1], 2)) @ [1, 1j]
     assert np.allclose(area.tolerances.voltages(currents), (responses @ currents[..., None])[..., 0])
     assert np.allclose(area.tolerances.positive_at_buses, responses[1])
+
+
+def test_a_lone_line_that_is_filed_as_out_has_no_tolerances_and_is_still_located():
+    actual = load_setup(Path(__file__).parents[2] / "config" / "one-line" / "config.yaml")
+    lines = tuple(line.model_copy(update={"in_service": False}) for line in actual.grid.lines)
+    filed = Grid.model_validate(actual.grid.model_dump() | {"sources": [], "lines": [e.model_dump() for e in lines]})
+    scenario = fault_case(actual, Fault(0.3, "L1", "AG", 0.3, 5))
+    idle = replace(
+        actual,
+        grid=actual.grid.model_copy(
+            update={
+                "sources": tuple(
+                    source.model_copy(update={"emf_pu": 1.0, "emf_deg": 0.0}) for source in actual.grid.sources
+                )
+            }
+        ),
+    )
+    events = stepped(replace(actual, grid=filed), Simulator(Metering(idle)).run(scenario).snapshots())[1]
+    location = [event for event in events if event.type == "location"][-1]
+    assert (location.line, location.fault_type) == ("L1", "AG")
+    assert location.distance == pytest.approx(0.3, abs=0.02)

@@ -1,13 +1,15 @@
 """The state of each line: whether a fault on it would now be tripped, only located, or not seen, and why."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from wabp.common.arrays import Floats, Indices
+from wabp.common.pausing import Calculation
 from wabp.config.protection import Mode
 from wabp.engine.context import Context
 from wabp.events import LineHealth, ZoneHealth
@@ -54,7 +56,7 @@ class _Assessed:
 
 
 class LineHealthMonitor:
-    """A line with no differential is judged by trial faults on the model, one for each call of `assess`."""
+    """A line with no differential is judged by trial faults on the model, a step for each call of `assess`."""
 
     def __init__(self, context: Context, thresholds: Floats) -> None:
         self._context, self._thresholds = context, thresholds
@@ -63,7 +65,7 @@ class LineHealthMonitor:
         self._key: tuple[bytes, frozenset[str], bytes] | None = None
         self._by_differential: set[str] = set()
         self._has_one_device = False
-        self._running: Iterator[None] | None = None
+        self._running: Calculation | None = None
         self._zones: tuple[object, list[ZoneHealth]] = (None, [])
 
     def states(self, windows_ns: NDArray[np.int64], mismatched: Collection[str], blind: str | None) -> list[LineHealth]:
@@ -110,12 +112,13 @@ class LineHealthMonitor:
         return self._zones[1]
 
     def assess(self, windows_ns: NDArray[np.int64]) -> bool:
-        """Locates one trial fault. False if none is waiting."""
+        """Takes the trial faults one solver's step further, so that no frame waits long. False if none is left."""
         self._follow(windows_ns)
-        if not self._running and self._outdated:
-            self._running = self._try(next(iter(self._outdated)))
-        if self._running and next(self._running, True):
-            self._running = None
+        if self._running is None and self._outdated:
+            self._running = Calculation(partial(self._try, next(iter(self._outdated))), lambda _: True)
+        running, self._running = self._running, None  # one that raises is not resumed
+        if running is not None and not running.resume():
+            self._running = running
         return bool(self._outdated)
 
     def _reason(self, name: str, is_mismatched: bool) -> str:
@@ -164,14 +167,12 @@ class LineHealthMonitor:
             ):
                 self._outdated[name] = None
 
-    def _try(self, name: str) -> Iterator[None]:
+    def _try(self, name: str) -> None:
         context, now = self._context, self._context.topology.now
         out = now.out.difference(context.model.grid.legs_of[name])
         area: MeasurementModel = context.areas.around(context.model.grid.line[name].from_bus, out)
-        lost, trials = context.devices.lost_points[area.rows], []
-        for trial in trial_faults(area, name, self._thresholds[area.rows], lost, now.unsure):
-            trials.append(trial)
-            yield
+        lost = context.devices.lost_points[area.rows]
+        trials = list(trial_faults(area, name, self._thresholds[area.rows], lost, now.unsure))
         plant = {
             *area.network.branch_index,
             *(each.id for bus in area.network.buses for each in area.model.switched_at(bus)),

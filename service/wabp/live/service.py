@@ -40,7 +40,7 @@ _POLL_S = 0.001
 _BUSY_POLL_S = 0.05  # longer than a frame at 25 a second
 _WARM_S = 0.001  # five times what working out a trip takes, so that a frame seldom waits for that
 _HAND_OVER_S = 0.0001  # ZeroMQ sends from a thread of its own, which often waits for this core
-_ASSESSING_PAUSE_FACTOR = 3  # times a trial fault's duration, so that they take a quarter of a core
+_ASSESSING_PAUSE_FACTOR = 3  # times a step's duration, so that the trial faults take a quarter of a core
 
 log = logging.getLogger("wabp.service")  # JSON logs give this name, and users filter by it
 

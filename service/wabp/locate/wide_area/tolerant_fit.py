@@ -77,7 +77,8 @@ class TolerantFit:
         estimate = (left_over @ self.whitener @ self._columns)[:, 0].conj()
         voltages = (area.bus_response(element) @ shape @ solution)[..., 0] + self._unknowns.voltages(estimate)
         if self.voltages.any():
-            voltages += area.tolerances.voltages(self._currents * estimate[:, -self._currents.shape[-1] :])
+            first = estimate.shape[-1] - self._currents.shape[-1]  # there may be none
+            voltages += area.tolerances.voltages(self._currents * estimate[:, first:])
         return np.asarray(voltages, np.complex128)
 
     def _response(self, element: Element) -> Complexes:
