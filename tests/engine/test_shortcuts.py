@@ -82,3 +82,10 @@ def test_a_lone_line_that_is_filed_as_out_has_no_tolerances_and_is_still_located
     location = [event for event in events if event.type == "location"][-1]
     assert (location.line, location.fault_type) == ("L1", "AG")
     assert location.distance == pytest.approx(0.3, abs=0.02)
+
+
+def test_a_radial_line_is_listed_when_its_saturated_ct_is_left_out():
+    fault = Fault(0.3027, "16-19", "AB", 0.0354, 2.9)
+    played = Played(six_stations(), fault_case(six_stations(), fault, clear_s=0.045), seed=694824353)
+    assert (played.location.candidates[0].line, played.location.fault_type) == ("16-19", "AB")
+    played.assert_safe()

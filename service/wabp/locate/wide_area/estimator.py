@@ -17,6 +17,7 @@ class EstimatorSettings:
 
     max_candidates: int = 24  # bounds the time of one fit
     nothing_seen_log_odds: float = 12.0  # no element is fitted unless it is so much likelier than no event at all
+    fault_sag_pu: float = 0.2  # no line's opening moves a voltage so far
     # A wider shortlist for bad data, as the screen does not allow for wrong constants.
     wrong_line_log_odds: float = 40.0
     max_wrong_lines: int = 2  # taken from that: the faulted one, and a neighbour
@@ -40,8 +41,14 @@ def estimate(problem: EstimationProblem, must_fit: bool = False) -> AreaAssessme
         assessment = rank(problem, [each for place in places for each in fitter.examine(screen.candidate_for(place))])
         return replace(assessment, runner_up_fits=screen.runners_up())
     is_hopeless = must_fit and not screen.could_fit
-    if is_hopeless or screen.nothing < screen.best + SETTINGS.nothing_seen_log_odds:
+    sees_nothing = screen.nothing < screen.best + SETTINGS.nothing_seen_log_odds
+    if is_hopeless:
         shortlist = []
+    elif sees_nothing:
+        # The free flow of a line that may be open can stand in for a fault on it, so the screen sees none.
+        unsure = problem.extra_errors.unsure_lines if problem.voltage_pu > SETTINGS.fault_sag_pu else ()
+        lines = [Element("line", name) for name in unsure if name in problem.area.network.branch_index]
+        shortlist = [screen.candidate_for(line) for line in lines if line not in problem.others]
     elif problem.extra_errors.gains is None:
         shortlist = [
             screened
@@ -76,4 +83,5 @@ def estimate(problem: EstimationProblem, must_fit: bool = False) -> AreaAssessme
         examined = {screened.element for screened in shortlist if not screened.switched} | problem.selection.sound
         if further := [screened for screened in screen.open_ended_candidates() if screened.element not in examined]:
             assessment = rank(problem, found + examine(further))
-    return replace(assessment, runner_up_fits=screen.runners_up(), unexamined=unexamined)
+    is_unconfirmed = sees_nothing and bool(shortlist)
+    return replace(assessment, runner_up_fits=screen.runners_up(), unexamined=unexamined, is_unconfirmed=is_unconfirmed)
