@@ -67,7 +67,7 @@ def _in_area(
     if (
         tolerant
         and problem is not stated
-        and not assessment.candidates
+        and (assessment.is_unconfirmed or not assessment.candidates)
         and identification.load_shows_gross_errors(stated)
     ):
         # Several lines that may be out can absorb any fault, where the true cause is a bad channel.

@@ -108,12 +108,15 @@ class AreaAssessment(Assessment):
     def _line_in_service_fits_as_well(self) -> bool:
         """As the likeliest, if that may be out. It has fewer unknowns to pay for, so its evidence flatters it."""
         area, first = self.problem.area, self.candidates[0]
-        if not (area.is_out(first.element) or first.element.id in self.problem.extra_errors.unsure_lines):
+        if area.is_out(first.element):
+            others = self.candidates[1:]
+        elif self.problem.extra_errors.unsure_lines.get(first.element.id) == ():
+            others = [each for each in self.candidates[1:] if not each.fit.breakers.ends]  # these assume no open end
+        else:
             return False
         as_well = first.misfit + SETTINGS.as_well_chi2 / len(self.problem.data.vector)
         return any(
-            each.element.kind == "line" and not area.is_out(each.element) and each.misfit < as_well
-            for each in self.candidates[1:]
+            each.element.kind == "line" and not area.is_out(each.element) and each.misfit < as_well for each in others
         )
 
     @property
