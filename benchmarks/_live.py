@@ -9,17 +9,19 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 import zmq
+from _outcome import Outcome
 
 from gridwire.c37118 import shift_frame
-from wabp.common.timestamps import SECOND_NS, from_iso
+from wabp.common.timestamps import SECOND_NS, from_iso, to_iso
 from wabp.config import Setup
+from wabp.events import EVENT_ADAPTER
 from wabp.examples.synthetic import synthetic_setup
 from wabp.grid.files import grid_yaml
 from wabp.measure.metering import Metering
@@ -61,33 +63,7 @@ class Second:
         frames = list(stream_frames(run))
         streams = len(frames) // (RATE_HZ + 1)
         self.described, *self.instants = (frames[at : at + streams] for at in range(0, len(frames), streams))
-        self.due = {(episode.line, stage) for episode in run.truth for stage in episode.trips}
-
-
-@dataclass
-class Outcome:
-    latencies_ms: list[float] = field(default_factory=list)  # of the trips that were due
-    by_differential: list[bool] = field(default_factory=list)  # for each of those
-    due: int = 0
-    wrong: int = 0
-    cpu_shares: dict[str, float] = field(default_factory=dict)  # by process
-
-    @property
-    def trips(self) -> str:
-        return f"{len(self.latencies_ms)} of {self.due} trips, {self.wrong} wrong"
-
-    @property
-    def by_route(self) -> str:
-        latencies_ms, metered = np.array(self.latencies_ms), np.array(self.by_differential, bool)
-        return "; ".join(
-            f"{route}, {np.mean(own < HALF_FRAME_MS):.0%} of {len(own)} in time, p99 {np.percentile(own, 99):.1f} ms"
-            for route, own in (("differential", latencies_ms[metered]), ("wide area", latencies_ms[~metered]))
-            if len(own)
-        )
-
-    @property
-    def delays(self) -> str:
-        return f"median {np.median(self.latencies_ms):.2f} ms, p99 {np.percentile(self.latencies_ms, 99):.2f} ms"
+        self.run = run
 
 
 class Rig(ExitStack):
@@ -189,16 +165,14 @@ class Rig(ExitStack):
             self.events.append((time.perf_counter(), topic, text))
 
     def _judge(self, events: list[tuple[float, bytes, bytes]], seconds: dict[int, Second]) -> Outcome:
-        outcome = Outcome(due=sum(len(second.due) for second in seconds.values()))
-        waiting = defaultdict(set, {number: set(second.due) for number, second in seconds.items()})
-        for heard_s, trip in ((at_s, json.loads(text)) for at_s, topic, text in events if topic == b"trip"):
-            frame = round((from_iso(trip["time"]) - START_NS) * RATE_HZ / SECOND_NS)
-            if (key := (trip["line"], trip["stage"])) in waiting[frame // RATE_HZ]:
-                waiting[frame // RATE_HZ].remove(key)
-                outcome.latencies_ms.append(1000 * (heard_s - self.sent_s[frame]))
-                outcome.by_differential.append(any(p["name"] == "differential_operates" for p in trip["permissives"]))
-            else:
-                outcome.wrong += 1
+        by_second, outcome = defaultdict(list), Outcome()
+        for heard_s, _, text in (each for each in events if each[1] != b"heartbeat"):
+            event = EVENT_ADAPTER.validate_json(text)
+            number, frame = divmod(round((event.time_ns - START_NS) * RATE_HZ / SECOND_NS), RATE_HZ)
+            in_run = event.model_copy(update={"time": to_iso(event.time_ns - number * SECOND_NS)})
+            by_second[number].append((in_run, 1000 * (heard_s - self.sent_s[number * RATE_HZ + frame])))
+        for number in sorted(seconds.keys() | by_second.keys()):
+            outcome.add(seconds.get(number, self.quiet).run, by_second[number])
         return outcome
 
 

@@ -16,8 +16,8 @@ from wabp.measure.metering import Metering
 from wabp.measure.pmu import PmuReader
 from wabp.simulate import Scenario, Simulator
 
-FAULTS, ROUNDS, QUIET_S = 40, 5, 8
-WITH_UNFIT = 20
+FAULTS, ROUNDS, QUIET_S = 80, 3, 8
+WITH_UNFIT, FOR_GROWTH = 20, 40
 
 
 def _relay_ms(rig: Rig) -> float:
@@ -47,7 +47,7 @@ def _live(rig: Rig) -> list[Row]:
     return [
         (
             f"{BUSES:,} buses and {BUSES // 2:,} PMUs at {RATE_HZ} frames/s, live: CPU",
-            f"{cpu:.0%} of a core; {busy_cpu:.0%} with a breaker failure every second",
+            f"{busy_cpu:.0%} of a core with a breaker failure every second; {cpu:.0%} when quiet, with trial faults",
             "under 25 %",
             busy_cpu < 0.25,
         ),
@@ -72,13 +72,15 @@ def _live(rig: Rig) -> list[Row]:
         ),
         (
             "The same: the 99th percentile",
-            f"{p99_ms:.1f} ms, of {len(faulted.latencies_ms)} trips: {faulted.by_route}",
+            f"{p99_ms:.1f} ms, of {len(faulted.latencies_ms)} trips",
             f"under {HALF_FRAME_MS:.1f} ms",
             p99_ms < HALF_FRAME_MS,
         ),
+        ("The same: trips against their timers", faulted.overdue(2 * HALF_FRAME_MS), "", True),
+        ("The same: missed trips, by cause", faulted.causes, "", True),
         (
-            "The same, while a disturbance elsewhere fits nothing",
-            f"{beside_unfit.delays}; {beside_unfit.trips}: {beside_unfit.by_route}",
+            "Last byte in to trip out, while a disturbance elsewhere fits nothing",
+            f"{beside_unfit.delays}; {beside_unfit.trips}; {beside_unfit.overdue(2 * HALF_FRAME_MS)}",
             f"p99 under {HALF_FRAME_MS:.1f} ms",
             np.percentile(beside_unfit.latencies_ms, 99) < HALF_FRAME_MS and not beside_unfit.wrong,
         ),
@@ -109,9 +111,9 @@ def _costs_ms(metering: Metering, quiet: Second, faulted: list[Second]) -> tuple
 
 def _growth(rig: Rig) -> list[Row]:
     small = Simulator(Metering(synthetic_setup(BUSES // 10)), field_seed=1)
-    faulted = [Second(small.run(faulted_second(small.metering.setup, number))) for number in range(FAULTS)]
+    faulted = [Second(small.run(faulted_second(small.metering.setup, number))) for number in range(FOR_GROWTH)]
     few = _costs_ms(small.metering, Second(small.run(Scenario(duration_s=1))), faulted)
-    many = _costs_ms(Metering(rig.setup), rig.quiet, rig.faulted)
+    many = _costs_ms(Metering(rig.setup), rig.quiet, rig.faulted[:FOR_GROWTH])
     frame, fault = (f"{b / a:.1f} times ({b:.3g} against {a:.3g} ms)" for a, b in zip(few, many, strict=True))
     return [
         ("Cost of a frame, bytes to engine: 1,000 PMUs against 100", frame, "at most 10 times", many[0] <= 10 * few[0]),

@@ -80,6 +80,17 @@ def test_a_machine_that_is_found_off_has_the_trial_faults_repeated():
     assert engine.assess_lines()
 
 
+def test_trial_faults_wait_for_a_reclosure():
+    setup = six_stations()
+    run = Simulator(Metering(setup), 1).run(fault_case(setup, Fault(0.3, "4-5", "AG", 0.4, 5)).changed(duration_s=1.6))
+    engine, idle_s = Engine(run.metering, lambda event: None), []
+    for snapshot in run.snapshots():
+        engine.step(snapshot)
+        if not engine.assess_lines():
+            idle_s.append((snapshot.time_ns - run.time_ns(0)) / 1e9)
+    assert idle_s[0] == pytest.approx(0.3, abs=0.02) and idle_s[-1] == pytest.approx(1.42, abs=0.05)
+
+
 def test_a_trial_fault_gives_way_to_the_frames_after_each_step_of_its_solver(monkeypatch):
     steps, counts = [], []
     monkeypatch.setattr(scan, "spend", lambda cost_ms: (steps.append(cost_ms), pausing.spend(cost_ms)))

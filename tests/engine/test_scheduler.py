@@ -6,13 +6,15 @@ import pytest
 
 from wabp.common import pausing
 from wabp.common.timestamps import SECOND_NS
-from wabp.engine import scheduler
+from wabp.engine import backlog, scheduler
 from wabp.engine.engine import Engine
 from wabp.examples.synthetic import synthetic_setup
 from wabp.measure.metering import Metering
 from wabp.simulate import Fault, Simulator, fault_case
 
 FRAME_MS = 1000 / 60
+SLOW_LINE = "155-156"
+NEVER_PAUSING = {"ahead_ms": 1e9, "ahead_of_timer_ms": 1e9, "before_trip_ms": -1e9}
 
 
 @cache
@@ -32,9 +34,17 @@ def far_apart(unfit_s):
     return run.metering, line.id, run.snapshots()
 
 
-def played(monkeypatch, until_s=1.0, unfit_s=0.384, **settings):
+@cache
+def unmetered():
+    """A breaker failure at 0.304 s on a line with no differential, whose fits take longer than its timer."""
+    setup = synthetic_setup(600)
+    run = Simulator(Metering(setup), 1).run(fault_case(setup, Fault(0.304, SLOW_LINE, "AG", 0.4, 5), "breaker-failure"))
+    return run.metering, SLOW_LINE, run.snapshots()
+
+
+def played(monkeypatch, case, until_s=1.0, **settings):
     """The events, and for each trip how long after its stamp the counted work let it go out."""
-    metering, line, snapshots = far_apart(unfit_s)
+    metering, line, snapshots = case
     monkeypatch.setattr(scheduler, "SETTINGS", scheduler.SchedulerSettings(**settings))
     spent, must_pause = [0.0], scheduler.Scheduler._must_pause
 
@@ -64,15 +74,42 @@ def decisions(events):
 
 @pytest.mark.parametrize("unfit_s", [0.384, 0.284])
 def test_a_trip_does_not_wait_for_a_disturbance_elsewhere_that_fits_nothing(unfit_s, monkeypatch):
-    unpaused, long_waits_ms = played(monkeypatch, unfit_s=unfit_s, ahead_ms=1e9, ahead_of_timer_ms=1e9)
-    events, waits_ms = played(monkeypatch, unfit_s=unfit_s)
+    events, waits_ms = played(monkeypatch, far_apart(unfit_s))
+    monkeypatch.setattr(backlog, "SETTINGS", backlog.BacklogSettings(in_time_ms=1e9))
+    unpaused, long_waits_ms = played(monkeypatch, far_apart(unfit_s), **NEVER_PAUSING)
     assert len(waits_ms) == 2 and max(waits_ms) < FRAME_MS / 2 < 3 * FRAME_MS < max(long_waits_ms)
     assert decisions(events) == decisions(unpaused)
 
 
+def timers_ms(events):
+    return [event.permissives[0].value for event in events if event.type == "trip"]
+
+
+def test_a_trip_that_needs_a_slow_fit_comes_in_a_fresh_frame_and_stage_2_is_timed_from_then(monkeypatch):
+    events, waits_ms = played(monkeypatch, unmetered())
+    monkeypatch.setattr(backlog, "SETTINGS", backlog.BacklogSettings(in_time_ms=1e9))
+    unpaused, long_waits_ms = played(monkeypatch, unmetered(), **NEVER_PAUSING)
+    assert max(waits_ms) < FRAME_MS / 2 < FRAME_MS < long_waits_ms[0]
+    assert 0 < timers_ms(events)[0] - timers_ms(unpaused)[0] < long_waits_ms[0] + 3 * FRAME_MS
+    first, second = (event for event in events if event.type == "trip")
+    assert (second.time_ns - first.time_ns) / 1e6 == pytest.approx(150, abs=0.1)
+
+
+def test_trial_faults_change_no_trip_though_they_share_the_areas_that_are_kept(monkeypatch):
+    metering, _, snapshots = unmetered()
+    events = []
+    engine = Engine(metering, events.append)
+    for snapshot in snapshots:
+        engine.step(snapshot)
+        engine.assess_lines()
+    engine.finish()
+    assert decisions(events) == decisions(played(monkeypatch, unmetered(), until_s=9)[0])
+
+
 def test_the_end_of_the_data_completes_a_solver_that_has_paused(monkeypatch):
-    unpaused, _ = played(monkeypatch, 0.46, ahead_ms=1e9, ahead_of_timer_ms=1e9)
-    events, _ = played(monkeypatch, 0.46)
+    events, _ = played(monkeypatch, far_apart(0.384), 0.46)
+    monkeypatch.setattr(backlog, "SETTINGS", backlog.BacklogSettings(in_time_ms=1e9))
+    unpaused, _ = played(monkeypatch, far_apart(0.384), 0.46, **NEVER_PAUSING)
     assert sorted(event.id for event in events) == sorted(event.id for event in unpaused)
 
 

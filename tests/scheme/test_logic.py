@@ -8,7 +8,7 @@ import pytest
 from wabp.config import Protection
 from wabp.events import Breaker
 from wabp.scheme import diagram
-from wabp.scheme.logic import PERMISSIVES, SchemeSettings, SchemeState, is_due_within, step
+from wabp.scheme.logic import PERMISSIVES, Decision, SchemeSettings, SchemeState, is_due_within, step
 from wabp.scheme.quantities import OperatingQuantities, Terminal
 
 FRAME_MS = 1000 / 60
@@ -149,6 +149,19 @@ def test_each_stage_trips_once_when_its_timer_has_run():
 
 def test_a_late_stage_1_gives_the_breakers_their_whole_time():
     assert trips_ms(lambda ms: FAULT._replace(devices_denying=ms < 190)) == [(200, 1, "AB"), (350, 2, "B")]
+
+
+@pytest.mark.parametrize(("waited_ms", "expected"), [((140, 190), [200, 350]), ((290, 320), [150, 333])])
+def test_a_frame_that_has_waited_for_a_solver_runs_the_timers_and_gives_no_trip(waited_ms, expected):
+    found = trips_ms(lambda ms: FAULT._replace(has_waited=waited_ms[0] < ms < waited_ms[1]))
+    assert [ms for ms, *_ in found] == expected
+
+
+def test_a_trip_is_deferred_only_if_it_would_have_been_given():
+    waited = FAULT._replace(has_waited=True)
+    assert step(DUE[1], waited, 0, SETTINGS) == (DUE[1], Decision(is_deferred=True))
+    decision = step(DUE[1], waited._replace(devices_denying=1), 0, SETTINGS)[1]
+    assert decision.withheld and not decision.is_deferred
 
 
 def test_stage_2_opens_each_bus_that_feeds_and_no_other():

@@ -16,6 +16,7 @@ HARD = {
     "a CT saturates as one pole is reclosed onto a fault": ("six-stations", 1, 5958, "single-pole-onto-fault"),
     "the CTs of a double circuit are exchanged at the end near the fault": ("utility", 3, 2817, "swapped-cts"),
     "the same, with a breaker failure": ("utility", 3, 3696, "swapped-cts"),
+    "the same, where only the fit finds those CTs to be wrong": ("utility", 13, 1553, "swapped-cts"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),
 }
 

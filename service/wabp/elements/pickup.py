@@ -97,10 +97,12 @@ class DeltaDetector:
         if missing is None:
             self._seen_ns.fill(frame.time_ns)
         else:
-            self._seen_ns[~missing] = frame.time_ns
-            if self._filled:
+            rows = missing.nonzero()[0]
+            seen_ns = self._seen_ns[rows]
+            self._seen_ns.fill(frame.time_ns)
+            self._seen_ns[rows] = seen_ns
+            if self._filled and len(bridged := rows[seen_ns > frame.time_ns - memory_ns]):
                 last, phasors = self._filled[-1], frame.phasors.copy()
-                bridged = missing & (self._seen_ns > frame.time_ns - memory_ns)
                 phasors[bridged] = last.phasors[bridged] * self._turn(frame.time_ns - last.time_ns)
                 filled = Frame(frame.time_ns, phasors)
         self.frames.append(frame)

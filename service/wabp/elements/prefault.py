@@ -31,6 +31,14 @@ class Frame:
     time_ns: int
     phasors: Complexes  # [point, phase] in per unit, NaN where the device gave nothing
 
+    def without(self, points: Mask | None) -> "Frame":
+        """With those points left out. It shares its phasors if they lack them already."""
+        if points is None or np.isnan(self.phasors[rows := points.nonzero()[0]]).all():
+            return self
+        phasors = self.phasors.copy()
+        phasors[rows] = np.nan
+        return Frame(self.time_ns, phasors)
+
 
 class PrefaultMemory:
     """The pre-fault phasors of some points, with their noise and drift.

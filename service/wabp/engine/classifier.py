@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wabp.common.arrays import Complexes, Mask, present
+from wabp.common.pausing import spend
 from wabp.common.timestamps import SECOND_NS
 from wabp.elements.history import FrameHistory
 from wabp.elements.instruments import dead_bay_voltages
@@ -42,6 +43,7 @@ class ClassifierSettings:
 
 
 SETTINGS = ClassifierSettings()
+_AREA_COST_MS = 2  # counted even if the area was kept, as that differs between a live run and an analysis
 
 
 class FaultClassifier:
@@ -128,6 +130,7 @@ class FaultClassifier:
         """By the wide-area fit, supposing that the line has been cleared. `own` is the problem of its fault."""
         legs = self.context.model.grid.legs_of[line.id]
         area = self.context.areas.switched(self.area, self._switching.out.union(legs))
+        spend(_AREA_COST_MS)
         load_pu = float(np.nan_to_num(np.abs(observation.prefault[area.is_current])).max(initial=1))
         unsure, others = (
             self._switching.unsure,

@@ -7,6 +7,7 @@ import numpy as np
 
 from wabp.elements.differential import Differential
 from wabp.engine.alarms import Alarms
+from wabp.engine.backlog import Backlog
 from wabp.engine.bad_channels import BadChannels
 from wabp.engine.device_supervision import DeviceSupervision
 from wabp.engine.primary_trips import PrimaryTrips
@@ -38,6 +39,7 @@ class Context:
     primary_trips: PrimaryTrips
     in_study: bool
     conditions: Conditions = field(default_factory=Conditions)
+    backlog: Backlog = field(default_factory=Backlog)
     _lost_ends: tuple[object, frozenset[End]] = (None, frozenset())
 
     @property

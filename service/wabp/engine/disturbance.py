@@ -1,5 +1,6 @@
 """One disturbance, from its first pickup until the grid is steady again."""
 
+import math
 from collections import deque
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wabp.common.arrays import Complexes, Floats
+from wabp.common.pausing import spend
 from wabp.common.timestamps import MILLISECOND_NS, SECOND_NS
 from wabp.elements.history import FrameHistory, SuperimposedFrame
 from wabp.elements.instruments import dead_bay_voltages, dead_currents, single_device_failure
@@ -38,9 +40,11 @@ class DisturbanceSettings:
     same_edge_cycles: float = 0.25  # two estimates of one inception differ by less
     peak_frames: int = 12  # over which its size is taken: longer than a normal clearing
     dead_line_windows: float = 2.5  # phasors that move for so long may be a dead line's
+    trip_notice_ns: int = 50 * MILLISECOND_NS  # further ahead than a solver may run
 
 
 SETTINGS = DisturbanceSettings()
+_WAITED_FRAME_COST_MS = 0.5
 
 
 class Disturbance:
@@ -92,6 +96,7 @@ class Disturbance:
         self._is_working = True
         self._work(standing_lines)
         while self._waiting and not self.outcome:
+            spend(_WAITED_FRAME_COST_MS)
             self._decide(self._waiting.popleft())
             self._work(standing_lines)
         self._is_working = False
@@ -124,7 +129,7 @@ class Disturbance:
             if first := inception.poll(may_be_swing=not operating_ns):
                 is_no_fault = self._classify(inception, first, standing_lines)
             self._inception = None if inception.complete else inception
-        over = self._tracker.advance(frame, may_fit=not self._inception)
+        over = self._tracker.advance(frame, may_fit=not (self._inception or opened.has_deferred_trip))
         if (is_no_fault and frame.is_steady and not opened.faults) or (over and not (self._inception or operating_ns)):
             self._settle(frame)
         elif (
@@ -150,7 +155,16 @@ class Disturbance:
     @property
     def is_timing_trip(self) -> bool:
         """Whether a timer runs that may end in a trip. One that has run out, with the trip withheld, does not count."""
-        return any(fault.reporter.breakers and not fault.is_due_within(0) for fault in self._open.faults)
+        return any(fault.is_about_to_trip(self._lifetime_ns) for fault in self._open.faults)
+
+    def next_trip_ns(self, newest_ns: int) -> int | None:
+        """The stamp of the frame that may give a trip, if it is one of the next few after that one."""
+        interval_ns = self._history.interval_ns
+        for frames in range(1, 1 + math.ceil(SETTINGS.trip_notice_ns / interval_ns)):
+            ahead_ns = (frames + self.waiting_frames) * interval_ns
+            if any(fault.is_about_to_trip(ahead_ns) for fault in self._open.faults):
+                return newest_ns + frames * interval_ns
+        return None
 
     def coming_trips(self) -> list[Trip]:
         frame, ahead_ns = self._history.frames[-1], self._history.interval_ns
@@ -198,8 +212,9 @@ class Disturbance:
         self._settle(self._history.frames[-1])
 
     def _take(self, frame: Frame) -> SuperimposedFrame:
-        self._metered.add(frame)
-        return self._history.add(frame.time_ns, frame.phasors.take(self.area.rows, 0))
+        in_area = frame.phasors.take(self.area.rows, 0)
+        self._metered.add(Frame(frame.time_ns, in_area))
+        return self._history.add(frame.time_ns, in_area)
 
     def _start_inception(self, start_ns: int) -> None:
         frames = self._history.frames

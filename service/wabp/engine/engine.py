@@ -46,6 +46,7 @@ class EngineSettings:
     max_disturbances: int = 4  # at once, in parts of a large grid that are far apart
     slow_elements_ns: int = SECOND_NS // 10  # on a grid of measurement time, so that a standby takes the same frames
     least_memory_frames: int = 4  # of the slow pickup: fewer give no measure of the noise
+    reclosing_ns: int = SECOND_NS  # trial faults wait so long after a disturbance, as a reclosure would outdate them
 
 
 SETTINGS = EngineSettings()
@@ -83,7 +84,7 @@ class Engine:
         self._switched: MeasurementModel | None  # of a disturbance with no fault that has just settled
         self._windows = PhasorWindows(self._context)
         self._operating_point = OperatingPointEstimator(self._context, self._set_operating_point)
-        self._scheduler = Scheduler(may_pause=not areas.covers_all)
+        self._scheduler = Scheduler(self._context.backlog, may_pause=areas.has_remote_areas)
         self._last_pickup = "", ""  # its bus and fault id
         self._start_afresh()
         self._health = LineHealthMonitor(self._context, self._thresholds)
@@ -148,11 +149,13 @@ class Engine:
         return self._health.states(self._windows.window_ns, self._model_supervision.mismatched, blind)
 
     def assess_lines(self) -> bool:
-        """Works a little towards `line_health`, unless a trip could be waiting. True while there is more to do.
+        """Works a little towards `line_health`, unless the grid has just been disturbed. True if it has more to do.
 
         It changes no event, so it may be called at any time, or never.
         """
-        return self._time_ns is not None and not self._disturbances and self._health.assess(self._windows.window_ns)
+        if self._time_ns is None or self._time_ns < self._disturbed_until_ns:
+            return False
+        return self._health.assess(self._windows.window_ns)
 
     def step(self, snapshot: Snapshot) -> None:
         """Take the next instant. A gap of over GAP_NS, or a step back in time, first calls finish."""
@@ -162,16 +165,15 @@ class Engine:
         if self._time_ns is None:
             self._operating_point.resume(time_ns)
         self._time_ns = time_ns
+        self._context.backlog.take_frame(time_ns)
         self._swap_if_idle()
         raw = (np.ascontiguousarray(snapshot.phasors).view(np.float64) * self._to_per_unit).view(np.complex128)
         self._windows.take(Frame(time_ns, raw), snapshot.window_ns, may_change=not self._disturbances)
         unusable = self._context.devices.unusable(snapshot, bool(self._disturbances))
-        frame = Frame(time_ns, raw if unusable is None else np.where(unusable[:, None], np.nan, raw))
+        frame = Frame(time_ns, raw).without(unusable)
         self._context.primary_trips.take(time_ns, snapshot.closed)
         self._context.topology.take_contacts(snapshot.closed)
-        fresh = frame
-        if (stale := self._context.devices.stale_points) is not None:
-            fresh = Frame(time_ns, np.where(stale[:, None], np.nan, frame.phasors))
+        fresh = frame.without(self._context.devices.stale_points)
         for disturbance in self._disturbances:
             disturbance.add(fresh)
 
@@ -180,6 +182,8 @@ class Engine:
         if self._standing:
             self._follow_standing(fresh, int(self._windows.window_ns.max()))
         self._run_elements(snapshot, frame, raw)
+        if self._disturbances:
+            self._disturbed_until_ns = time_ns + SETTINGS.reclosing_ns
 
     def finish(self) -> None:
         """The data has ended or paused: close any open fault with the last stamp, and start afresh."""
@@ -244,7 +248,7 @@ class Engine:
         self._slow.thresholds = self._thresholds = pickup_thresholds(self.metering, model)
         self._detector.set_pickups(self._thresholds, model)
         self._ct_supervision = CtSupervision(context)
-        self._scheduler = Scheduler(may_pause=not areas.covers_all)
+        self._scheduler = Scheduler(context.backlog, may_pause=areas.has_remote_areas)
         self._health = LineHealthMonitor(context, self._thresholds)
         self._waiting, self._switched = None, None
 
@@ -256,6 +260,7 @@ class Engine:
         self._detector = DeltaDetector(self._thresholds, self.metering.is_current, self._context.model)
         self._model_supervision = ModelSupervision(self._context)
         self._disturbances: list[Disturbance] = []
+        self._disturbed_until_ns = 0
         self._switched = None
         self._starter = Starter(self._context, self._detector, self._windows)
         self._startup = Startup(self._context)
@@ -278,7 +283,7 @@ class Engine:
             self._reclassify_with_m_class(snapshot)
         busy = bool(self._disturbances)
         if busy:
-            self._scheduler.work(self._disturbances, self._standing_lines, time_ns)
+            self._scheduler.work(self._disturbances, self._standing_lines)
         for disturbance in list(self._disturbances):
             if disturbance.outcome:
                 self._disturbances.remove(disturbance)
@@ -341,6 +346,7 @@ class Engine:
             self._ct_supervision.check_before(held, windows_ns, area)
         fault_id = derived_id("fault", since[-1].time_ns, bus if disturbances else None)
         disturbances.append(self._starter.at_pickup(area, held, since, held is not steady, fault_id))
+        self._scheduler.count_start()
         self._last_pickup = bus, fault_id
         self._operating_point.interrupt()
         self._windows.watch(since[-1].time_ns, area.rows)

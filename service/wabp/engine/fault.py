@@ -75,6 +75,7 @@ class TrackedFault:
         self._backup: list[str] = []  # the branches that stage 2 has opened
         self.is_alone = True  # what each device should read is not known beside another fault, or its open line
         self._withheld: logic.Order | None = None
+        self.is_trip_deferred = False  # the last frame would have tripped, had it not waited for a solver
         self._settings: tuple[object, logic.SchemeSettings] | None = None  # with the blocks that they were made under
 
     @property
@@ -151,8 +152,10 @@ class TrackedFault:
         return logic.is_due_within(self.state, ahead_ns / MILLISECOND_NS, self.settings)
 
     def is_about_to_trip(self, ahead_ns: float) -> bool:
-        """Whether a timer runs out within that time, and has not done so yet."""
-        return bool(self.reporter.breakers) and self.is_due_within(ahead_ns) and not self.is_due_within(0)
+        """Whether a timer runs out within that time, and has not done so yet, or a trip awaits only a new frame."""
+        return self.is_trip_deferred or (
+            bool(self.reporter.breakers) and self.is_due_within(ahead_ns) and not self.is_due_within(0)
+        )
 
     @property
     def may_need_fit(self) -> bool:
@@ -167,6 +170,8 @@ class TrackedFault:
         context, quantities = self._context, self._quantities(frame, elapsed_ns)
         if (self.differential or self.wide_area).take_interruption(frame):
             quantities = quantities._replace(interrupted=True)
+        if context.backlog.has_waited(frame.time_ns):
+            quantities = quantities._replace(has_waited=True)
         self.state, decision = logic.step(self.state, quantities, elapsed_ns / MILLISECOND_NS, self.settings)
         for order in decision.trips:
             context.emit(Trip.at(frame.time_ns, fault_id=self.id, line=quantities.line, **_keys_of(order)))
@@ -176,7 +181,7 @@ class TrackedFault:
         if decision.trips or decision.shadow_trips:
             why = "The trip has been sent." if decision.trips else "The trip would have been sent."
             context.alarms.end(frame.time_ns, "trip_withheld", fault_id=self.id, why=why)
-        self._withheld = decision.withheld
+        self._withheld, self.is_trip_deferred = decision.withheld, decision.is_deferred
 
     def would_trip(self, frame: SuperimposedFrame, ahead_ns: int) -> bool:
         """Whether nothing would be withheld, if the timers had run so much longer in this frame."""
@@ -318,7 +323,13 @@ class TrackedFault:
             self._detectors = (first.element, balanced), self._detectors_for(first.element.id, balanced)
 
     def _differential_sees(self, circuit: ProtectedCircuit) -> bool:
-        """A tap's allowance can hide a weak fault from the differential, which would then call it cleared."""
+        """Not if the fit has named the line only by leaving out one of its CTs, which may be another feeder's.
+
+        And a tap's allowance can hide a weak fault from the differential, which would then call it cleared.
+        """
+        left_out = {each.branch for each in self.assessment.dropped if each.error_percent is None}
+        if not self.assessment.problem.selection.circuit and left_out.intersection(circuit.lines):
+            return False
         if not circuit.tap_pu:
             return True
         first = self._metered.before(circuit.name, self.first.time_ns)

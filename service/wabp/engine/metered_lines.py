@@ -55,6 +55,7 @@ class MeteredLines:
         self._since_ns: dict[str, int] = {}
 
     def add(self, frame: Frame) -> None:
+        """Takes a frame of the area's points."""
         if len(self._frames) == SETTINGS.kept_frames:
             self._currents.pop(self._frames[0].time_ns, None)
         self._frames.append(frame)
@@ -192,9 +193,9 @@ class MeteredLines:
 
     def select_without_prefault(self, time_ns: int) -> list[str]:
         """As `select`, for data that began in mid-fault."""
-        frame = next(frame for frame in reversed(self._frames) if frame.time_ns <= time_ns)
+        phasors = self._phasors_at(time_ns)
         among = self._lines[np.array([self.protects(name) for name in self.names], bool)]
-        return [self._element.names[line] for line in self._element.faulted_without_prefault(frame.phasors, among)]
+        return [self._element.names[line] for line in self._element.faulted_without_prefault(phasors, among)]
 
     def exchanged(self, operating: Collection[str], observation: Observation) -> Mask:
         """[point in area]: pairs of currents at one device that are wired to each other's feeder.
@@ -225,6 +226,9 @@ class MeteredLines:
     def _legs(self, names: Iterable[str]) -> set[str]:
         return {leg for name in names for leg in self._context.model.grid.legs_of[name]}
 
+    def _phasors_at(self, time_ns: int) -> Complexes:
+        return self._whole(next(frame.phasors for frame in reversed(self._frames) if frame.time_ns <= time_ns))
+
     def _whole(self, in_area: Complexes) -> Complexes:
         phasors = np.full((len(self._context.metering.points), 3), np.nan, np.complex128)
         phasors[self._area.rows] = in_area
@@ -237,6 +241,5 @@ class MeteredLines:
 
     def _at(self, time_ns: int) -> Currents:
         if time_ns not in self._currents:
-            frame = next(frame for frame in reversed(self._frames) if frame.time_ns <= time_ns)
-            self._currents[time_ns] = self._element.measure(frame.phasors, self._lines)
+            self._currents[time_ns] = self._element.measure(self._phasors_at(time_ns), self._lines)
         return self._currents[time_ns]

@@ -44,6 +44,10 @@ class OpenFaults:
         return any(fault.reporter.breakers for fault in self.faults)
 
     @property
+    def has_deferred_trip(self) -> bool:
+        return any(fault.is_trip_deferred for fault in self.faults)
+
+    @property
     def is_timing(self) -> bool:
         """Whether some fault's first timer has yet to run out."""
         return any(

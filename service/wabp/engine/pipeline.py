@@ -11,7 +11,7 @@ from wabp.common.timestamps import SECOND_NS
 from wabp.config import Setup
 from wabp.engine.engine import Engine
 from wabp.errors import some_names
-from wabp.events import Alarm, Emit, Event, derived_id
+from wabp.events import Alarm, Emit, Event, Trip, derived_id
 from wabp.measure.concentrator import Concentrator
 from wabp.measure.metering import Metering
 from wabp.measure.offer import MAX_LISTED, Delivery, Offer
@@ -137,6 +137,13 @@ class Pipeline:
         except Exception:
             log.exception("a trial fault could not be located")
             return False
+
+    def coming_trips(self) -> list[Trip]:
+        """As the engine's. They are never sent, so a failure is left for the next frame to meet."""
+        try:
+            return self.engine.coming_trips()
+        except Exception:
+            return []
 
     def expire(self, now_ns: int) -> None:
         self._concentrator.expire(now_ns)

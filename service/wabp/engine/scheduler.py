@@ -1,7 +1,8 @@
-"""Shares the processor among the disturbances of a large grid, so that no trip waits for a solver elsewhere.
+"""Shares the processor among the disturbances of a large grid, so that the frame that gives a trip never waits.
 
-A disturbance with a timer running is never held back. Any other pauses in its solver when the work has run too far
-ahead of the measurements, and goes on with a later frame. Its own frames wait, and it then takes them in order.
+A solver pauses when the work has run too far past the newest frame, and before a timer runs out elsewhere. It goes on
+with a later frame. Its own disturbance's frames wait meanwhile, and are then taken in order. They run its timers, but
+give no trip: that is left to the first frame that has not waited.
 """
 
 from collections.abc import Collection, Sequence
@@ -9,66 +10,78 @@ from dataclasses import dataclass
 from functools import partial
 
 from wabp.common.pausing import Calculation
-from wabp.common.timestamps import MILLISECOND_NS
+from wabp.engine.backlog import Backlog
 from wabp.engine.disturbance import Disturbance
 
 
 @dataclass(frozen=True)
 class SchedulerSettings:
-    """How far the counted work may run ahead of the newest frame."""
+    """How far the counted work may run past the newest frame."""
 
     ahead_ms: float = 25  # a new fault elsewhere can lose this much, and still be located before its timer runs out
-    ahead_of_timer_ms: float = 4  # while a timer runs elsewhere: well within a frame
-    solver_share: float = 0.85  # of the time: the rest is for taking in the frames
+    ahead_of_timer_ms: float = 4  # for one with no timer, while one runs elsewhere: well within a frame
+    before_trip_ms: float = 7  # kept free before the frame of a trip elsewhere: a solver's longest step
     most_waiting_frames: int = 60  # a disturbance that is further behind is held back no more
 
 
 SETTINGS = SchedulerSettings()
+_START_COST_MS, _FRAME_COST_MS = 9, 0.5  # of a disturbance's area and pre-fault values, and of each frame that it takes
 
 
 class Scheduler:
-    """With `may_pause` false, as where one disturbance covers the whole grid, each simply works in turn."""
+    """With `may_pause` false, as where one area may cover the whole grid, each simply works in turn."""
 
-    def __init__(self, may_pause: bool) -> None:
-        self._may_pause = may_pause
+    def __init__(self, backlog: Backlog, may_pause: bool) -> None:
+        self._backlog, self._may_pause = backlog, may_pause
         self._paused: dict[Disturbance, Calculation] = {}
         self._spent_ms: dict[Disturbance, float] = {}
-        self._ahead_ms = 0.0
-        self._time_ns = 0
-        self._has_timer = self._is_finishing = False
+        self._limit_ms = SETTINGS.ahead_ms  # for the disturbance whose turn it is
+        self._is_finishing = False
 
-    def work(self, disturbances: Sequence[Disturbance], standing_lines: Collection[str], time_ns: int) -> None:
+    def work(self, disturbances: Sequence[Disturbance], standing_lines: Collection[str]) -> None:
         """Lets each work on its frames: first those with a timer running, and then the cheapest so far."""
         if not self._may_pause:
             for disturbance in disturbances:
                 disturbance.work(standing_lines)
             return
-        self._ahead_ms = max(self._ahead_ms - SETTINGS.solver_share * (time_ns - self._time_ns) / MILLISECOND_NS, 0)
-        self._time_ns = time_ns
         self._paused = {each: paused for each, paused in self._paused.items() if each in disturbances}
+        self._backlog.work_ms += _FRAME_COST_MS * len(disturbances)
         self._spent_ms = {each: self._spent_ms.get(each, 0) for each in disturbances}
         for disturbance in sorted(disturbances, key=lambda each: (not each.is_timing_trip, self._spent_ms[each])):
-            self._has_timer = any(each.is_timing_trip for each in disturbances)
+            self._limit_ms = self._limit_for(disturbance, disturbances)
             calculation = self._paused.pop(disturbance, None) or Calculation(
                 partial(disturbance.work, standing_lines), partial(self._must_pause, disturbance)
             )
             if (calculation and self._must_pause(disturbance, 0)) or not calculation.resume():
                 self._paused[disturbance] = calculation
+            elif disturbance.outcome:
+                del self._spent_ms[disturbance]
+
+    def count_start(self) -> None:
+        """A disturbance has been started."""
+        self._backlog.work_ms += _START_COST_MS * self._may_pause
 
     def finish(self) -> None:
         """The data has ended: completes all that has paused."""
-        self._is_finishing = True
+        self._is_finishing, self._backlog.work_ms = True, 0
         for calculation in self._paused.values():
             calculation.resume()
-        self._paused, self._is_finishing, self._ahead_ms = {}, False, 0.0
+        self._paused, self._is_finishing = {}, False
+
+    def _limit_for(self, disturbance: Disturbance, disturbances: Sequence[Disturbance]) -> float:
+        """The backlog that leaves the frames of the others' trips free."""
+        backlog, others = self._backlog, [each for each in disturbances if each is not disturbance]
+        gives_way = not disturbance.is_timing_trip and any(each.is_timing_trip for each in others)
+        free_ms = [
+            backlog.time_for_work_ms(due_ns) - SETTINGS.before_trip_ms
+            for each in others
+            if (due_ns := each.next_trip_ns(backlog.newest_ns))
+        ]
+        return min([SETTINGS.ahead_of_timer_ms if gives_way else SETTINGS.ahead_ms, *free_ms])
 
     def _must_pause(self, disturbance: Disturbance, cost_ms: float) -> bool:
-        self._ahead_ms += cost_ms
-        self._spent_ms[disturbance] += cost_ms
-        if (
-            self._is_finishing
-            or disturbance.is_timing_trip
-            or disturbance.waiting_frames > SETTINGS.most_waiting_frames
-        ):
+        if self._is_finishing:
             return False
-        return self._ahead_ms > (SETTINGS.ahead_of_timer_ms if self._has_timer else SETTINGS.ahead_ms)
+        self._backlog.work_ms += cost_ms
+        self._spent_ms[disturbance] += cost_ms
+        return disturbance.waiting_frames <= SETTINGS.most_waiting_frames and self._backlog.work_ms > self._limit_ms

@@ -81,8 +81,7 @@ class Starter:
         """For the step that has just ended, where the windows were not as they had been taken."""
         frames, reach_ns = list(self._windows.frames), int(self._windows.window_ns.max()) // 2
         steady, since = self._detector.split_at(frames, frames[-1 - SETTINGS.step_frames].time_ns - reach_ns)
-        lost = self._context.devices.lost_points[:, None]
-        steady = [Frame(frame.time_ns, np.where(lost, np.nan, frame.phasors)) for frame in steady]
+        steady = [frame.without(self._context.devices.lost_points) for frame in steady]
         area = self.area_around(bus, steady)
         memory = PrefaultMemory(steady, area.rows, area.is_current, self._detector.swinging)
         return self._start(area, memory, since, fault_id, in_hindsight=True)

@@ -150,7 +150,7 @@ class Service:
         if self.pipeline.snapshots == snapshots and (now_s := time.monotonic()) < until_s:
             if now_s > warm_until_s:
                 warm_until_s = now_s + _WARM_S
-                for trip in self.pipeline.engine.coming_trips():
+                for trip in self.pipeline.coming_trips():
                     trip.model_dump_json()
             self._loop.call_soon(self._busy_poll, snapshots, until_s, warm_until_s)
 

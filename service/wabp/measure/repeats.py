@@ -57,8 +57,10 @@ class Repeats:
         """True if any device repeats. While the grid is disturbed, some device must move."""
         checksum = self._checksum(snapshot.phasors)
         repeated = self._find_repeats(checksum, snapshot)
-        if not (self._watching or repeated.any() or snapshot.status.any()):
-            self._before, self._last = self._last, checksum
+        if not (self._watching or repeated.any()):
+            absent, before, last = snapshot.status.nonzero()[0], self._before, self._last
+            checksum[absent], last[absent] = last[absent], before[absent]
+            self._before, self._last = last, checksum
             return False
         moved = (snapshot.status == Status.GOOD) & ~repeated
         self._frames = np.where(moved, 0, self._frames + repeated)
@@ -87,16 +89,17 @@ class Repeats:
         """[device]: a weighted sum of its phase A. It turns as they do, and is 0 only if all are dead or absent."""
         weighted = np.zeros(len(phasors) + 1, np.complex128)
         np.multiply(phasors[:, 0], self._weights, out=weighted[:-1])
-        weighted[np.isnan(weighted.real + weighted.imag)] = 0
+        weighted[np.isnan(weighted)] = 0
         return np.asarray(np.add.reduceat(weighted, self._first_rows) * self._has_points, np.complex128)
 
     def _find_repeats(self, checksum: Complexes, snapshot: Snapshot) -> Mask:
         """[device]: whether all its values are those of a recent frame. The snapshot then joins the recent ones."""
         folded = checksum.real + np.pi * checksum.imag  # real numbers are compared several times faster
+        folded[folded == 0] = np.nan
         same = self._recent == folded
         repeated = np.asarray(same.any(0), bool)
         if repeated.any():
-            repeated &= (checksum != 0) & (snapshot.status == Status.GOOD)
+            repeated &= snapshot.status == Status.GOOD
             for device in np.flatnonzero(repeated):
                 ago = ((self._taken - 1 - np.flatnonzero(same[:, device])) % SETTINGS.remembered_frames).min()
                 rows = self._points_of[device]

@@ -1,8 +1,10 @@
 """Maps the stations and channels of a C37.118 stream onto the config's devices."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -194,7 +196,7 @@ class _Reader:
             np.array([match.window_ns for match in matches], np.int64),
         )
         self._owner_of_point = self.feed.devices.searchsorted(metering.device_of[self.feed.points])
-        self._first_points = self._owner_of_point.searchsorted(np.arange(len(matches)))
+        self._first_cells = 3 * self._owner_of_point.searchsorted(np.arange(len(matches)))
         self._owner_of_contact = self.feed.devices.searchsorted([metering.contacts[row].device for row in contacts])
         self._words, self._bits = np.array(list(contacts.values()), np.intp).reshape(-1, 2).T
         cells = [phase for phases in points.values() for phase in phases * (3 // len(phases))]
@@ -211,7 +213,7 @@ class _Reader:
         """values are all the frame's phasors."""
         if (flags := (data.stat.tobytes(), data.frame.time_flags)) != self._flags:
             self._flags, self._status = flags, station_status(data).take(self._stations)
-            self._all_good = not self._status.any()
+            self._flagged_points = self._status.take(self._owner_of_point).nonzero()[0]
         phasors = values.take(self._first_terms)
         if self._further_cells.size:
             np.add.at(phasors.reshape(-1), self._further_cells, values.take(self._further_terms))
@@ -219,13 +221,14 @@ class _Reader:
             phasors *= self._factor
         status, frequency_hz = self._status, data.frequency_hz().take(self._stations)
         closed = (data.digitals()[self._words] >> self._bits & 1).astype(np.int8) if self._words.size else _NO_CONTACTS
-        if not (self._all_good and np.isfinite(phasors).all()):
-            present = np.isfinite(phasors)
-            status = status.copy()
-            status[~np.logical_or.reduceat(present.any(axis=1), self._first_points)] = Status.ABSENT
-            unusable = status != Status.GOOD
-            phasors[~present | unusable[self._owner_of_point, None]] = np.nan
-            frequency_hz[unusable] = np.nan
+        is_finite = math.isfinite(np.vdot(phasors, phasors).real)
+        if not is_finite:
+            present, status = np.isfinite(phasors), status.copy()
+            status[~np.logical_or.reduceat(present.ravel(), self._first_cells)] = Status.ABSENT
+            phasors[~present] = np.nan
+        if self._flagged_points.size or not is_finite:
+            unusable = status.astype(bool)
+            phasors[self._flagged_points] = frequency_hz[unusable] = np.nan
             closed[unusable[self._owner_of_contact]] = -1
         return Reading(self.feed, data.time_ns - self._offset_ns, phasors, status, frequency_hz, closed)
 
@@ -238,10 +241,15 @@ def station_status(data: Data) -> NDArray[np.uint8]:
 
 def flagged_status(stat: Words, time_flags: int | Words) -> NDArray[np.uint8]:
     """What STAT words, and the time flags of the PMU's own clock, say of the data."""
-    status = np.zeros(len(stat), np.uint8)
     bad_clock = time_flags & CLOCK_QUALITY >= SETTINGS.bad_clock_quality_code
+    return _status_by_stat().take(stat if bad_clock is False else stat | SYNC_LOST * bad_clock)
+
+
+@cache
+def _status_by_stat() -> NDArray[np.uint8]:
+    """For every value of a STAT word."""
+    stat, status = np.arange(2**16), np.zeros(2**16, np.uint8)
     bad_time = (stat & TIME_ERROR) >> _TIME_ERROR_SHIFT >= SETTINGS.bad_time_error_code
-    untimed = (stat & (SYNC_LOST | SORTED_BY_ARRIVAL) != 0) | bad_time
-    status[untimed | bad_clock] = Status.UNSYNCHRONISED
+    status[(stat & (SYNC_LOST | SORTED_BY_ARRIVAL) != 0) | bad_time] = Status.UNSYNCHRONISED
     status[stat & DATA_ERROR != 0] = Status.FLAGGED
     return status

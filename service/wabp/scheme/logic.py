@@ -4,7 +4,7 @@ It is told what was measured, and which circuit the locator has selected: see sc
 
 Stage 1 opens the faulted line when its primary protection has failed. Stage 2 is breaker failure (50BF): it opens the
 other breakers of a bus that still feeds the fault. A stage trips in the first frame in which its timer has run and
-every permissive in PERMISSIVES that applies to it has passed.
+every permissive in PERMISSIVES that applies to it has passed. A frame that has waited for a solver gives no trip.
 
 In shadow mode the same orders are given, and are only reported. No breaker has then been told to open, so stage 2 is
 timed only from a primary trip.
@@ -198,13 +198,21 @@ class Decision:
     trips: tuple[Order, ...] = ()
     withheld: Order | None = None
     shadow_trips: tuple[Order, ...] = ()  # to report, and not to send
+    is_deferred: bool = False  # a trip is left to a newer frame
 
 
 def step(
     state: SchemeState, fault: OperatingQuantities, elapsed_ms: float, settings: SchemeSettings
 ) -> tuple[SchemeState, Decision]:
     """Runs the timers and checks the permissives for one frame, elapsed_ms after the last."""
-    state = _run_timers(state, fault, elapsed_ms)
+    timed = _run_timers(state, fault, elapsed_ms)
+    state, decision = _decide(timed, fault, settings)
+    if fault.has_waited and (decision.trips or decision.shadow_trips):
+        return timed, Decision(is_deferred=True)
+    return state, decision
+
+
+def _decide(state: SchemeState, fault: OperatingQuantities, settings: SchemeSettings) -> tuple[SchemeState, Decision]:
     due = [
         terminal
         for terminal in fault.terminals

@@ -23,6 +23,7 @@ class OperatingQuantities(NamedTuple):
     terminals: tuple[Terminal, ...] = ()
     by_differential: bool = False  # the line is metered at every terminal, by sound devices
     interrupted: bool = False  # the fault may have gone out and struck again since the last frame
+    has_waited: bool = False  # the frame has waited for a solver, and may no longer show the grid as it is
 
     selection_probability: float = 0.0
     fault_probability: float = 0.0

@@ -166,6 +166,7 @@ class MeasurementModels:
         self.model = Model.of(metering.setup)
         self.dispatch = file_dispatch(self.model)
         self.covers_all = len(grid.buses) <= SETTINGS.whole_grid_buses
+        self.has_remote_areas = len(grid.buses) > SETTINGS.max_area_buses  # whose disturbances are independent
         amperes = np.array([base_amperes(grid.bus[point.bus].vn_kv) for point in metering.points])
         self.bases: Floats = np.where(metering.is_current, amperes, metering.nominal_volts)
         # A share of a cluster must model the same areas as one process would.

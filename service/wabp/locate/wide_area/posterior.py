@@ -29,7 +29,7 @@ class FloorSettings:
 
 
 SETTINGS = FloorSettings()
-_FIXED_COST_MS, _PRODUCT_COST_MS = 2.2, 5e-8  # of a posterior with its unknowns, and of each product in its covariance
+_FIXED_COST_MS, _PRODUCT_COST_MS = 1.8, 5e-8  # of a posterior with its unknowns, and of each product in its covariance
 
 
 class Measurements:

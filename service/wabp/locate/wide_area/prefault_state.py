@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from wabp.common.arrays import Complexes, Floats, Mask
+from wabp.common.pausing import spend
 from wabp.grid.sequence import to_sequences
 from wabp.locate.wide_area.algebra import unstacked
 from wabp.locate.wide_area.measurement_model import MeasurementModel
@@ -35,6 +36,7 @@ class StateSettings:
 
 
 SETTINGS = StateSettings()
+_COST_MS = 1.5  # of its measurements and unknowns, for each sequence
 _SERIES = np.array([[1.0], [-1.0]]) * np.ones((3, 1, 1), np.complex128)
 
 
@@ -126,6 +128,7 @@ class PrefaultState:
             Element("line", name) for name in extra_errors.wrong_lines if name not in extra_errors.unsure_lines
         }
         self._area, self._data = area, data
+        spend(_COST_MS * data.used.any(-1).sum())
         for _ in range(2):  # the tolerances act in proportion to the voltages that are being estimated
             self._posterior = Posterior(data, self.voltages, unknowns if balanced else self._unbalanced(unknowns), free)
             self.voltages = self._posterior.voltages()

@@ -59,16 +59,15 @@ class Tolerances:
 
     def at_buses(self, buses: Indices) -> Complexes:
         """[sequence, one of these buses, unknown]: the voltage for a unit current of each."""
-        rows = self._impedance[:, buses]
-        return -(rows.take(self._near, 2) + rows.take(self._far, 2) * self._drawn_far[:, None, :])
+        return self._by_unknown(self._impedance[:, buses], self._drawn_far[:, None, :])
 
     @cached_property
     def positive_at_buses(self) -> Complexes:
         """[bus, unknown]: the same at every bus, in the positive sequence."""
-        return np.asarray(
-            -(self._impedance[1].take(self._near, 1) + self._impedance[1].take(self._far, 1) * self._drawn_far[1]),
-            np.complex128,
-        )
+        return self._by_unknown(self._impedance[1], self._drawn_far[1])
+
+    def _by_unknown(self, impedance: Complexes, drawn_far: Complexes) -> Complexes:
+        return -(impedance.take(self._near, -1) + impedance.take(self._far, -1) * drawn_far)
 
     def voltages(self, currents: Complexes) -> Complexes:
         """[sequence, bus]: for these currents, which are [sequence, unknown]."""

@@ -22,7 +22,7 @@ class TolerantSettings:
 
 
 SETTINGS = TolerantSettings()
-_COST_MS = 3.2  # with its share of the problem
+_COST_MS = 3.0  # with its share of the problem
 
 
 class TolerantFit:
