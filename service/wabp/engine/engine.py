@@ -81,6 +81,7 @@ class Engine:
         self._time_ns: int | None = None
         self._detector: DeltaDetector
         self._standing: list[StandingFault]
+        self._starter: Starter
         self._switched: MeasurementModel | None  # of a disturbance with no fault that has just settled
         self._windows = PhasorWindows(self._context)
         self._operating_point = OperatingPointEstimator(self._context, self._set_operating_point)

@@ -87,5 +87,5 @@ class FaultTracker:
         bolted = len(named.fit.kind.phases) == 3 and named.resistance_ohm < SETTINGS.bolted_share * reach_ohm
         for device, since_ns in held.items():
             is_plausible = bolted and since_ns > fault.inception_ns + history.window_ns + history.cycle_ns // 4
-            if device in found.confirming and (found.denying or not (found.confirming - {device} or is_plausible)):
+            if device in found.confirming and (found.denying or not (found.is_borne_out(device) or is_plausible)):
                 self._classifier.block(self._classifier.area.device_of == device, "frozen_data")
