@@ -9,6 +9,7 @@ HARD = {
     "a device coasts in a breaker failure, beside a sound line": ("full-metering", 4, 16, "coasting"),
     "a device coasts at the end that opens, while the other end's breaker fails": ("full-metering", 2, 898, "coasting"),
     "a device coasts in a weak fault, and only devices that barely see it confirm": ("utility", 13, 3223, "coasting"),
+    "a device that coasts at the end that has opened loses a frame": ("utility", 13, 13151, "coasting"),
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
     "the screen puts a bolted fault at the wrong end of a long line": ("six-stations", 1, 648, "evolving"),
     "a tee with one leg open is faulted near its junction": ("utility", 3, 1168, "no-infeed"),

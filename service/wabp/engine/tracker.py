@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wabp.common.arrays import present
 from wabp.elements.history import FrameHistory, SuperimposedFrame
 from wabp.elements.voltage import is_plain_fault
 from wabp.engine.classifier import FaultClassifier
@@ -79,7 +80,13 @@ class FaultTracker:
         assert fault.differential
         history, route = self._history, fault.differential
         still = history.held_devices(edge_share=0).keys() & self._metered.devices(route.line)
-        route.still_buses = {self._context.metering.devices[device].bus for device in still}
+        devices, reporting = (
+            self._context.metering.devices,
+            self._classifier.area.device_of[present(frame.superimposed)],
+        )
+        # A lost frame is no sign that a device has moved.
+        unheard = {devices[device].bus for device in self._metered.devices(route.line) if device not in reporting}
+        route.still_buses = {devices[device].bus for device in still} | unheard.intersection(route.still_buses)
         held = {device: since for device, since in history.held_devices().items() if device in still} if still else {}
         if not held or not (found := fault.detect(frame)):
             return
