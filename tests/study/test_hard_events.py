@@ -11,6 +11,8 @@ HARD = {
     "a device coasts in a weak fault, and only devices that barely see it confirm": ("utility", 13, 3223, "coasting"),
     "a device that coasts at the end that has opened loses a frame": ("utility", 13, 13151, "coasting"),
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
+    "a second fault passes for a failed breaker and a further phase": ("six-stations", 11, 7402, "spreading"),
+    "a second fault seems to tell the first one's candidates apart": ("six-stations", 11, 422, "spreading"),
     "the screen puts a bolted fault at the wrong end of a long line": ("six-stations", 1, 648, "evolving"),
     "a tee with one leg open is faulted near its junction": ("utility", 3, 1168, "no-infeed"),
     "a fault lies between the first two distances that are tried": ("six-stations", 1, 4041, "single-pole"),

@@ -51,6 +51,7 @@ class TrackedState:
     refuted: bool  # another candidate explains the frame by the margin that a trip needs
     kind: FaultKind  # the likeliest type, if it persists
     kind_share: float
+    has_new_phase: bool  # that type has a phase that the first had not, as if a second fault had begun
     breakers: OpenPoles  # the likeliest state, if it does not
     size_pu: float  # of the currents that the line draws from the model
 
@@ -178,6 +179,7 @@ def _tracked_state(
         weights.margin(gone + [chi2 for _, chi2 in faulted]) >= SETTINGS.refuted_chi2,
         kind,
         kinds[kind] / (sum(kinds.values()) + 1e-300),
+        len(kind.phases) > len(candidate.fit.kind.phases),
         state,
         size_pu,
     )
