@@ -1,5 +1,6 @@
 """On a large grid, a slow solver pauses for a trip elsewhere, and decides the same in the end."""
 
+import weakref
 from functools import cache
 
 import pytest
@@ -111,6 +112,20 @@ def test_the_end_of_the_data_completes_a_solver_that_has_paused(monkeypatch):
     monkeypatch.setattr(backlog, "SETTINGS", backlog.BacklogSettings(in_time_ms=1e9))
     unpaused, _ = played(monkeypatch, far_apart(0.384), 0.46, **NEVER_PAUSING)
     assert sorted(event.id for event in events) == sorted(event.id for event in unpaused)
+
+
+def test_a_paused_calculation_that_is_given_up_frees_what_it_holds():
+    held = []
+
+    def work():
+        area = {"a fit's arrays"}
+        held.append(weakref.ref(area))
+        pausing.spend(1)
+
+    calculation = pausing.Calculation(work, lambda cost_ms: True)
+    assert not calculation.resume() and held[0]()
+    del calculation
+    assert held[0]() is None
 
 
 def test_a_calculation_pauses_where_it_is_told_to_and_raises_what_its_work_raises():

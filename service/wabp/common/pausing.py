@@ -25,5 +25,6 @@ class Calculation(greenlet):
 def spend(cost_ms: float) -> None:
     """Marks the end of one step of a solver. Outside a Calculation it does nothing."""
     running = getcurrent()
-    if isinstance(running, Calculation) and running.must_pause(cost_ms) and running.parent:
-        running.parent.switch()
+    if isinstance(running, Calculation) and running.must_pause(cost_ms) and (parent := running.parent):
+        del running  # a paused calculation that holds itself is never freed, even by the collector
+        parent.switch()
