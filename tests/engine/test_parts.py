@@ -9,11 +9,13 @@ from support.engine import GRID, six_stations
 from wabp.elements.direction import directions, torque_cosines
 from wabp.elements.phase_selector import select_phases
 from wabp.elements.prefault import Frame, PrefaultMemory
+from wabp.elements.voltage import has_recovered
 from wabp.examples import SIX_STATIONS, pmu_setup
 from wabp.grid.sequence import to_phases, to_sequences
 from wabp.locate.bad_data.gross_errors import find_gross_errors
 from wabp.locate.wide_area.algebra import real_form, stacked
 from wabp.measure.metering import Metering
+from wabp.measure.observation import Observation
 from wabp.measure.zoning import zones_of
 from wabp.simulate import Fault, Simulator
 
@@ -102,3 +104,13 @@ def test_a_few_gross_errors_are_found_among_many_readings(seed):
     )
     assert (finding.bad == (planted > 0)).all()
     assert finding.errors == pytest.approx(planted, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("before_pu", "now_pu", "recovered"),
+    [(0, 0.005, True), (0, 0.018, False), (0.018, 0.018, True), (0.018, 0.03, False), (0.06, 0.06, False)],
+)
+def test_a_sound_grids_own_negative_sequence_does_not_keep_a_fault_standing(before_pu, now_pu, recovered):
+    before, now = (to_phases(np.array([[0, 1, negative]], complex)) for negative in (before_pu, now_pu))
+    observation = Observation(before, now - before, np.zeros(1), stress_pu=0.3)
+    assert has_recovered(observation, np.array([False])) == recovered

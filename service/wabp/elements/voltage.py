@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wabp.common.arrays import Complexes, Mask, present
+from wabp.common.arrays import Complexes, Floats, Mask, present
 from wabp.elements.phase_selector import is_balanced
 from wabp.grid.sequence import to_sequences
 from wabp.measure.observation import Observation
@@ -22,6 +22,7 @@ class VoltageSettings:
     recovered_share: float = 0.3  # of the fault's own sag: machines' flux takes some time to return
     recovered_sag_pu: float = 0.15  # the most that is left with lines open and the fault gone
     recovered_unbalance_pu: float = 0.006  # the standing negative sequence of untransposed lines
+    standing_factor: float = 1.25  # times a bus's own before the fault, where that was more: the load has moved
     recovered_unbalance_share: float = 0.01  # of the fault's own change: what its transients leave
     dead_bus_pu: float = 0.05  # a bus with less is dead, unless a fault current flows
     standing_unbalance_pu: float = 0.025  # of negative sequence: no sound grid has more, with its VTs' errors
@@ -45,11 +46,8 @@ def looks_like_fault(observation: Observation, is_current: Mask) -> bool:
 def is_plain_fault(observation: Observation, is_current: Mask) -> bool:
     """Whether the voltages have changed by more than any switching or open pole could make them."""
     voltages = ~is_current & present(observation.superimposed)
-    before, now = (
-        np.abs(to_sequences(each[voltages])[:, 2])
-        for each in (observation.prefault, observation.prefault + observation.superimposed)
-    )
-    unbalance = (now - before).max(initial=0)
+    before, now = _sequence_sizes(observation, voltages)
+    unbalance = (now - before)[:, 2].max(initial=0)
     plain = (
         unbalance > SETTINGS.plain_unbalance_pu
         or _sag(observation, is_current) > SETTINGS.plain_sag_factor * SETTINGS.recovery_pu
@@ -67,10 +65,7 @@ def faulted_voltages(phasors: Complexes) -> Mask:
 def is_recovery(observation: Observation, is_current: Mask) -> bool:
     """Whether an unbalance or a sag that was there before has gone, as at the end of a fault that is no line's."""
     voltages = present(observation.superimposed) & ~is_current
-    before, now = (
-        np.abs(to_sequences(each[voltages]))
-        for each in (observation.prefault, observation.prefault + observation.superimposed)
-    )
+    before, now = _sequence_sizes(observation, voltages)
     rises = now[:, 1] - before[:, 1]
     balanced_again = before[:, 2].max(initial=0) > max(
         SETTINGS.rebalanced_factor * now[:, 2].max(initial=0), SETTINGS.fault_pu
@@ -81,15 +76,24 @@ def is_recovery(observation: Observation, is_current: Mask) -> bool:
 
 
 def has_recovered(observation: Observation, is_current: Mask) -> bool:
-    """Whether the voltages are balanced again, and nearly back at every bus that is still live."""
-    now = (observation.prefault + observation.superimposed)[~is_current & present(observation.superimposed)]
-    unbalance = np.abs(to_sequences(now)[:, 2]).max(initial=0)
+    """Whether the voltages are as balanced as before, and nearly back at every bus that is still live."""
+    voltages = ~is_current & present(observation.superimposed)
+    before, now = _sequence_sizes(observation, voltages)
+    standing_pu = np.clip(
+        SETTINGS.standing_factor * before[:, 2], SETTINGS.recovered_unbalance_pu, SETTINGS.standing_unbalance_pu
+    )
     sag_pu = min(SETTINGS.recovered_share * observation.stress_pu, SETTINGS.recovered_sag_pu)
     return bool(
         len(now)
-        and unbalance < SETTINGS.recovered_unbalance_pu + SETTINGS.recovered_unbalance_share * observation.stress_pu
+        and (now[:, 2] < standing_pu + SETTINGS.recovered_unbalance_share * observation.stress_pu).all()
         and _sag(observation, is_current) < sag_pu
     )
+
+
+def _sequence_sizes(observation: Observation, points: Mask) -> tuple[Floats, Floats]:
+    """[one of these points, sequence]: before the disturbance, and now."""
+    before = observation.prefault[points]
+    return np.abs(to_sequences(before)), np.abs(to_sequences(before + observation.superimposed[points]))
 
 
 def _sag(observation: Observation, is_current: Mask) -> float:
