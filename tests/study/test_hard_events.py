@@ -13,6 +13,8 @@ HARD = {
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
     "a second fault passes for a failed breaker and a further phase": ("six-stations", 11, 7402, "spreading"),
     "a second fault seems to tell the first one's candidates apart": ("six-stations", 11, 422, "spreading"),
+    "an unknown outage looks like the infeed of an end that has opened": ("six-stations", 11, 2950, "fault"),
+    "a neighbour fits narrowly where a line is reclosed onto": ("six-stations", 11, 1460, "reclose-onto-fault"),
     "the screen puts a bolted fault at the wrong end of a long line": ("six-stations", 1, 648, "evolving"),
     "a tee with one leg open is faulted near its junction": ("utility", 3, 1168, "no-infeed"),
     "a fault lies between the first two distances that are tried": ("six-stations", 1, 4041, "single-pole"),

@@ -245,7 +245,8 @@ class Disturbance:
         for line, assessment in found.items():
             fault, is_fault = self._of_inception.get(line), assessment is not None and classifier.is_fault(assessment)
             if assessment and is_fault and fault:
-                opened.locate(fault, assessment, first.frames)
+                if not assessment.is_bettered_by(fault.assessment):
+                    opened.locate(fault, assessment, first.frames)
             elif assessment and is_fault:
                 inception_ns = self._inception_ns(first, line)
                 self._of_inception[line] = opened.open(assessment, first.frames, inception_ns, inception.start_ns)

@@ -36,6 +36,7 @@ class RouteSettings:
     open_end_probability: float = 0.9  # a frame narrows the candidates only if it so surely has an end open
     same_state_share: float = 0.2  # of the superimposed phasors: a breaker's opening moves them by more
     unrefuted_probability: float = 0.02  # the least for a candidate that still fits, so that priors name no line
+    poor_misfit: float = 0.9  # half as much again as a true state's. Only the surest end then counts as feeding
 
 
 SETTINGS = RouteSettings()
@@ -217,14 +218,17 @@ class WideAreaRoute:
 
     def assess(self, frame: SuperimposedFrame, fault: OperatingQuantities) -> OperatingQuantities:
         """Adds the last fit's figures, and how far this frame has moved from it."""
-        margins = map(min, *self._feeding) if len(self._feeding) == 2 else ()
+        margins: list[float] = list(map(min, *self._feeding)) if len(self._feeding) == 2 else []
+        misfit = max(self._first_misfit, self.misfit)
+        if misfit > SETTINGS.poor_misfit:  # an unknown outage behind an end that has opened can look like its infeed
+            margins = [each * (each == max(margins)) for each in margins]
         pairs = zip(fault.terminals, chain(margins, repeat(0.0)), strict=False)
         return fault._replace(
             terminals=tuple(
                 terminal._replace(feeding_ratio=max(each, 0) / TRACKING.refuted_chi2) for terminal, each in pairs
             ),
             frames_with_fault=self._frames,
-            model_misfit=max(self._first_misfit, self.misfit),
+            model_misfit=misfit,
             switching_guesses=self._guesses + self.rivalled,
             fault_margin=self._margin,
             phasor_movement=max(self._history.moved(frame, self.fitted), 0) if self.fitted else 1.0,

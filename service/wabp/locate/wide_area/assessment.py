@@ -14,7 +14,7 @@ from wabp.locate.wide_area.problem import EstimationProblem
 from wabp.locate.wide_area.screen import ScreenedCandidate
 from wabp.model.circuit import Element
 from wabp.model.protected_circuit import ProtectedCircuit
-from wabp.model.uncertainty import MAX_MISFIT
+from wabp.model.uncertainty import MAX_MISFIT, REFUTING_CHI2
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,17 @@ class AreaAssessment(Assessment):
     @property
     def fits(self) -> bool:
         return self.problem.is_within_uncertainty(self.chi2)
+
+    def is_bettered_by(self, earlier: Self) -> bool:
+        """Whether one of the same state had to assume more, and then fitted another place clearly better.
+
+        This one has then passed its χ² test only narrowly, so that those assumptions were not tried.
+        """
+        return (
+            earlier.rests_on_assumptions
+            and earlier.candidates[0].element != self.candidates[0].element
+            and (self.misfit - earlier.misfit) * len(self.problem.data.vector) > REFUTING_CHI2
+        )
 
     @property
     def suggests_open_end(self) -> bool:
