@@ -5,7 +5,6 @@ what it would read with the line open and the fault gone. For an unbalanced faul
 which swinging machines do not move.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,16 +36,15 @@ class Detection:
     in_sight: frozenset[int]
     confirming: frozenset[int]
     denying: frozenset[int]
-    # By device: how far it reads beyond what would confirm, weighted by what it should read.
-    evidence: Mapping[int, float]
+    devices: Indices  # all of the area's
+    evidence: Floats  # for each: how far it reads beyond what would confirm, weighted by what it should read
 
     def is_borne_out(self, device: int) -> bool:
         """Whether another device confirms, and all the others do together.
 
         One that can barely see the fault may confirm on the standing unbalance that the opened line has shed.
         """
-        together = sum(each for other, each in self.evidence.items() if other != device)
-        return bool(self.confirming - {device}) and together > 0
+        return bool(self.confirming - {device} and self.evidence[self.devices != device].sum() > 0)
 
 
 class FaultDetectors:
@@ -93,7 +91,7 @@ class FaultDetectors:
         fallen = size < np.minimum(SETTINGS.denying_share * fresh_sight, SETTINGS.fallen_share * self._first)
         masks = sight >= SETTINGS.in_sight_pickups, confirming, (fresh_sight >= SETTINGS.plain_sight_pickups) & fallen
         in_sight, confirm, deny = (frozenset(self._devices[mask].tolist()) for mask in masks)
-        return Detection(in_sight, confirm, deny, dict(zip(self._devices.tolist(), evidence.tolist(), strict=True)))
+        return Detection(in_sight, confirm, deny, self._devices, evidence)
 
     def _from_cleared(self, superimposed: Complexes) -> Complexes:
         return np.asarray((to_sequences(superimposed) * self._scale).ravel() - self._when_cleared, np.complex128)

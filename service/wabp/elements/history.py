@@ -5,7 +5,7 @@ one is a mixture of two states. Such frames give the time of the edge, and nothi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -179,32 +179,30 @@ class FrameHistory:
         moved = levels > min(SETTINGS.silent_pickups, SETTINGS.silent_share * levels.max())
         return np.asarray(present(frame.superimposed) & ~np.isin(self._device_of, self._device_of[moved]), bool)
 
-    def held_devices(self, edge_share: float = SETTINGS.plain_edge_share) -> dict[int, int]:
+    def held_devices(
+        self, among: Collection[int] | None = None, edge_share: float = SETTINGS.plain_edge_share
+    ) -> dict[int, int]:
         """The devices that hold their last values through an edge that others saw, each with the time since when.
 
         Some other point must have moved by `edge_share` of its superimposed phasors.
         """
         frames, memory = self.frames[1:][-SETTINGS.held_frames :], self.memory
-        newest = frames[-1]
-        levels = np.abs(newest.scaled).max(-1)
-        # Magnitudes, as such a device may well turn its phasors with the frequency.
-        sizes = np.abs(memory.phasors + np.array([frame.superimposed for frame in frames]))
-        allowed = SETTINGS.noise_sigmas * np.sqrt(memory.frame_noise)[:, None] + SETTINGS.still_share * sizes[-1]
-        differs = (np.abs(sizes - sizes[-1]) > allowed).any(-1)
+        newest, superimposed = frames[-1], np.array([frame.superimposed for frame in frames])
+        is_plain = (np.abs(newest.scaled).max(-1) > SETTINGS.plain_pickups) & present(newest.superimposed)
+        devices = set(self._device_of[is_plain].tolist())
         held = {}
-        for device in np.unique(
-            self._device_of[(levels > SETTINGS.plain_pickups) & present(newest.superimposed)]
-        ).tolist():
+        for device in sorted(devices if among is None else devices.intersection(among)):
             own = self._device_of == device
-            first = int(np.flatnonzero(differs[:, own].any(-1)).max(initial=-1)) + 1
-            first += int(np.isnan(sizes[first:, own]).all((1, 2)).argmin())  # a lost frame is no sign of standing still
-            then = frames[first].scaled[~own]
-            moved = np.abs(newest.scaled[~own] - then).max(-1)
-            if (
-                first < len(frames) - 2
-                and (moved > np.maximum(SETTINGS.plain_pickups, edge_share * np.abs(then).max(-1))).any()
-            ):
-                held[device] = frames[first].time_ns
+            # Magnitudes, as such a device may well turn its phasors with the frequency.
+            sizes = np.abs(memory.phasors[own] + superimposed[:, own])
+            allowed = SETTINGS.noise_sigmas * np.sqrt(memory.frame_noise[own, None]) + SETTINGS.still_share * sizes[-1]
+            first = int(np.flatnonzero((np.abs(sizes - sizes[-1]) > allowed).any((1, 2))).max(initial=-1)) + 1
+            first += int(np.isnan(sizes[first:]).all((1, 2)).argmin())  # a lost frame is no sign of standing still
+            if first < len(frames) - 2:
+                then = frames[first].scaled[~own]
+                moved = np.abs(newest.scaled[~own] - then).max(-1)
+                if (moved > np.maximum(SETTINGS.plain_pickups, edge_share * np.abs(then).max(-1))).any():
+                    held[device] = frames[first].time_ns
         return held
 
     def is_swing(self, pickup_ns: int) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wabp.common.arrays import Complexes
+from wabp.common.arrays import Complexes, Floats
 from wabp.events import FaultType
 from wabp.grid.sequence import to_sequences
 
@@ -36,15 +36,20 @@ def select_phases(superimposed: Complexes, is_earthed: bool | None = None) -> Fa
     points = np.atleast_2d(superimposed)
     sizes = np.abs(points).max(-1)
     points = (points / (sizes[:, None] + 1e-30))[sizes >= SETTINGS.voting_share * sizes.max()]
-    zero, positive, negative = np.median(np.abs(to_sequences(points)), axis=0)
+    zero, positive, negative = _median(np.abs(to_sequences(points)))
     if max(zero, negative) < SETTINGS.balanced_share * positive:
         return "ABC"
-    loops = np.median(np.abs(points - np.roll(points, -1, axis=-1)), axis=0)
+    loops = _median(np.abs(points - points[:, [1, 2, 0]]))
     if loops.min() < SETTINGS.sound_loop_share * loops.max():
         return _TO_EARTH[int(loops.argmin())]
     return _BETWEEN[int(loops.argmax())][
         int(zero > SETTINGS.earth_share * positive if is_earthed is None else is_earthed)
     ]
+
+
+def _median(values: Floats) -> Floats:
+    """Over the points. One point's is wanted for every pickup, and `np.median` is slow to start."""
+    return np.asarray(values[0] if len(values) == 1 else np.median(values, axis=0), np.float64)
 
 
 def phases_of(fault_type: str) -> tuple[int, ...]:

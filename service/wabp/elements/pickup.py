@@ -78,7 +78,7 @@ class DeltaDetector:
         self._swing_restraint = model.protection.swing_restraint
         negative_share = model.protection.negative_sequence_pickup_percent / 100
         # The three phases, then the negative sequence scaled to the same threshold.
-        self._elements: Complexes = np.column_stack([np.eye(3), SEQUENCES_FROM_PHASES[2] / negative_share])
+        self._elements: Complexes = np.vstack([np.eye(3), SEQUENCES_FROM_PHASES[2] / negative_share])
         # Below this in both parts of every phase, no element can reach its threshold.
         self._quiet = np.repeat(thresholds * negative_share / np.sqrt(2), 6)
 
@@ -139,13 +139,13 @@ class DeltaDetector:
 
     def _restrained(self, superimposed: Complexes, time_ns: int) -> Floats | None:
         """A swing raises the phase thresholds with it. It is balanced, so the negative sequence stays sensitive."""
-        sizes = np.nan_to_num(np.abs(superimposed @ self._elements))
-        phases = sizes[:, :3].max(-1)
+        sizes = np.fmax(np.abs(self._elements @ superimposed.T), 0)  # [element, point], and 0 where absent
+        phases = sizes[:3].max(0)
         thresholds = self.thresholds
         restraint = 0.0 if self._swing is None else self._swing
         levels = np.maximum(
             phases / (thresholds + self._swing_restraint * restraint),
-            sizes[:, 3] / (thresholds + SETTINGS.negative_restraint_share * restraint),
+            sizes[3] / (thresholds + SETTINGS.negative_restraint_share * restraint),
         )
         if levels.max() >= 1:
             return np.asarray(levels, np.float64)

@@ -30,6 +30,10 @@ class Backlog:
         """What the solvers can do from the newest frame until then."""
         return SETTINGS.solver_share * abs(until_ns - self.newest_ns) / MILLISECOND_NS
 
+    def time_taken_ns(self, work_ms: float) -> float:
+        """How long the solvers take for that work."""
+        return work_ms * MILLISECOND_NS / SETTINGS.solver_share
+
     def has_waited(self, time_ns: int) -> bool:
         """Whether the frame of that stamp has had to wait for a solver."""
         return time_ns < self.newest_ns or self.work_ms > SETTINGS.in_time_ms

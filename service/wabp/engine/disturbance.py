@@ -40,11 +40,10 @@ class DisturbanceSettings:
     same_edge_cycles: float = 0.25  # two estimates of one inception differ by less
     peak_frames: int = 12  # over which its size is taken: longer than a normal clearing
     dead_line_windows: float = 2.5  # phasors that move for so long may be a dead line's
-    trip_notice_ns: int = 50 * MILLISECOND_NS  # further ahead than a solver may run
 
 
 SETTINGS = DisturbanceSettings()
-_WAITED_FRAME_COST_MS = 0.5
+_FRAME_COST_MS = 0.5  # of the elements and the scheme, for a frame that has waited
 
 
 class Disturbance:
@@ -96,7 +95,7 @@ class Disturbance:
         self._is_working = True
         self._work(standing_lines)
         while self._waiting and not self.outcome:
-            spend(_WAITED_FRAME_COST_MS)
+            spend(_FRAME_COST_MS)
             self._decide(self._waiting.popleft())
             self._work(standing_lines)
         self._is_working = False
@@ -157,10 +156,10 @@ class Disturbance:
         """Whether a timer runs that may end in a trip. One that has run out, with the trip withheld, does not count."""
         return any(fault.is_about_to_trip(self._lifetime_ns) for fault in self._open.faults)
 
-    def next_trip_ns(self, newest_ns: int) -> int | None:
-        """The stamp of the frame that may give a trip, if it is one of the next few after that one."""
+    def next_trip_ns(self, newest_ns: int, within_ns: float) -> int | None:
+        """The stamp of the frame that may give a trip, if that is so soon after the newest."""
         interval_ns = self._history.interval_ns
-        for frames in range(1, 1 + math.ceil(SETTINGS.trip_notice_ns / interval_ns)):
+        for frames in range(1, 1 + math.ceil(within_ns / interval_ns)):
             ahead_ns = (frames + self.waiting_frames) * interval_ns
             if any(fault.is_about_to_trip(ahead_ns) for fault in self._open.faults):
                 return newest_ns + frames * interval_ns
@@ -188,8 +187,8 @@ class Disturbance:
     def peak_levels(self) -> Floats:
         """[point in area]: the largest recent change, in multiples of the pickup."""
         scaled = [frame.scaled for frame in self._history.frames[-SETTINGS.peak_frames :]]
-        scaled += [np.nan_to_num(self._scaled(frame)) for frame in self._waiting]
-        return np.asarray(np.abs(scaled).max((0, 2)), np.float64)
+        scaled += [self._scaled(frame) for frame in list(self._waiting)[-SETTINGS.peak_frames :]]
+        return np.asarray(np.fmax.reduce(np.abs(scaled)).max(-1), np.float64)
 
     def has_fault(self, fault_id: str) -> bool:
         return any(fault.id == fault_id for fault in self._open.faults)

@@ -201,8 +201,9 @@ class Engine:
             self._start_afresh()
             self._swap_if_idle()
 
-    def zone_health(self) -> list[ZoneHealth]:
-        return self._health.zones(self.line_health())
+    def zone_health(self, lines: Sequence[LineHealth] | None = None) -> list[ZoneHealth]:
+        """`lines` is the present `line_health`, for a caller that has it."""
+        return self._health.zones(self.line_health() if lines is None else lines)
 
     def devices_down(self) -> dict[str, str]:
         """Each device that is not in use, with its alarm's reason."""

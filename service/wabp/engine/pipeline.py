@@ -143,6 +143,7 @@ class Pipeline:
         try:
             return self.engine.coming_trips()
         except Exception:
+            log.debug("a coming trip could not be worked out", exc_info=True)
             return []
 
     def expire(self, now_ns: int) -> None:

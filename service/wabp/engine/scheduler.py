@@ -25,7 +25,8 @@ class SchedulerSettings:
 
 
 SETTINGS = SchedulerSettings()
-_START_COST_MS, _FRAME_COST_MS = 9, 0.5  # of a disturbance's area and pre-fault values, and of each frame that it takes
+_START_COST_MS = 9  # of a disturbance's area and pre-fault values
+_WATCH_COST_MS = 0.5  # of looking, in each frame, for a further disturbance beyond its area
 
 
 class Scheduler:
@@ -45,7 +46,7 @@ class Scheduler:
                 disturbance.work(standing_lines)
             return
         self._paused = {each: paused for each, paused in self._paused.items() if each in disturbances}
-        self._backlog.work_ms += _FRAME_COST_MS * len(disturbances)
+        self._backlog.work_ms += _WATCH_COST_MS * len(disturbances)
         self._spent_ms = {each: self._spent_ms.get(each, 0) for each in disturbances}
         for disturbance in sorted(disturbances, key=lambda each: (not each.is_timing_trip, self._spent_ms[each])):
             self._limit_ms = self._limit_for(disturbance, disturbances)
@@ -72,10 +73,11 @@ class Scheduler:
         """The backlog that leaves the frames of the others' trips free."""
         backlog, others = self._backlog, [each for each in disturbances if each is not disturbance]
         gives_way = not disturbance.is_timing_trip and any(each.is_timing_trip for each in others)
+        within_ns = backlog.time_taken_ns(SETTINGS.ahead_ms + SETTINGS.before_trip_ms)
         free_ms = [
             backlog.time_for_work_ms(due_ns) - SETTINGS.before_trip_ms
             for each in others
-            if (due_ns := each.next_trip_ns(backlog.newest_ns))
+            if (due_ns := each.next_trip_ns(backlog.newest_ns, within_ns))
         ]
         return min([SETTINGS.ahead_of_timer_ms if gives_way else SETTINGS.ahead_ms, *free_ms])
 

@@ -79,7 +79,7 @@ class FaultTracker:
         """
         assert fault.differential
         history, route = self._history, fault.differential
-        still = history.held_devices(edge_share=0).keys() & self._metered.devices(route.line)
+        still = history.held_devices(self._metered.devices(route.line), edge_share=0)
         devices, reporting = (
             self._context.metering.devices,
             self._classifier.area.device_of[present(frame.superimposed)],
@@ -87,7 +87,7 @@ class FaultTracker:
         # A lost frame is no sign that a device has moved.
         unheard = {devices[device].bus for device in self._metered.devices(route.line) if device not in reporting}
         route.still_buses = {devices[device].bus for device in still} | unheard.intersection(route.still_buses)
-        held = {device: since for device, since in history.held_devices().items() if device in still} if still else {}
+        held = history.held_devices(still) if still else {}
         if not held or not (found := fault.detect(frame)):
             return
         named, reach_ohm = fault.reporter.listed[0], self._context.model.reach_ohm(3, route.line)

@@ -83,6 +83,9 @@ class WideAreaTracker:
         tracked_faults = [fault for fault in self._open.faults if not fault.differential]
         if frame.time_ns - self._fitted.time_ns < PREFAULT.independent_cycles * history.cycle_ns:
             return False
+        is_superseded = frame.time_ns < self._classifier.context.backlog.newest_ns
+        if is_superseded and history.moved(frame, self._fitted) <= SETTINGS.edge_share:
+            return False  # it shows no new state, and a newer frame is waiting
         frame_ns = max(history.cycle_ns, history.interval_ns)
         about_to_trip = any(fault.is_about_to_trip(SETTINGS.kept_free_cycles * frame_ns) for fault in self._open.faults)
         if (

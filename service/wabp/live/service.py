@@ -211,19 +211,27 @@ class Service:
                 _ASSESSING_PAUSE_FACTOR * (time.monotonic() - started_s) if has_more else HEARTBEAT_S / 2
             )
 
+    async def _let_trips_pass(self) -> None:
+        """A large grid's heartbeat takes milliseconds, for which a trip should not wait."""
+        until_s = time.monotonic() + _BUSY_POLL_S
+        while self.pipeline.engine.may_trip_next_frame and time.monotonic() < until_s:
+            await asyncio.sleep(_POLL_S)
+
     async def _beat(self) -> None:
         pipeline, run_id, snapshots = self.pipeline, time.time_ns(), 0
         while True:
             await asyncio.sleep(HEARTBEAT_S)
+            await self._let_trips_pass()
             now_s = time.monotonic()
             if self._timer is None:
                 pipeline.expire(time.monotonic_ns())
-            stale, zones = pipeline.snapshots == snapshots, pipeline.engine.zone_health()
+            stale, lines = pipeline.snapshots == snapshots, pipeline.engine.line_health()
+            zones = pipeline.engine.zone_health(lines)
             heartbeat = Heartbeat.at(
                 pipeline.time_ns,
                 inputs=[one.health(pipeline.lost[one.name]) for one in self.inputs],
                 zones=[zone.model_copy(update={"state": "blind"}) for zone in zones] if stale else zones,
-                lines=without_data(pipeline.metering.setup.grid.line) if stale else pipeline.engine.line_health(),
+                lines=without_data(pipeline.metering.setup.grid.line) if stale else lines,
                 blocks=self._blocks.all if self._blocks else [],
                 devices_down=pipeline.engine.devices_down(),
                 stale=stale,
