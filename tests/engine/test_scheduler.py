@@ -9,13 +9,14 @@ from wabp.common import pausing
 from wabp.common.timestamps import SECOND_NS
 from wabp.engine import backlog, scheduler
 from wabp.engine.engine import Engine
+from wabp.engine.wide_area_tracker import WideAreaTracker
 from wabp.examples.synthetic import synthetic_setup
 from wabp.measure.metering import Metering
 from wabp.simulate import Fault, Simulator, fault_case
 
 FRAME_MS = 1000 / 60
-SLOW_LINE = "155-156"
-NEVER_PAUSING = {"ahead_ms": 1e9, "ahead_of_timer_ms": 1e9, "before_trip_ms": -1e9}
+SLOW_LINE, WITHHELD_LINE = "155-156", "57-79"
+NEVER_PAUSING = {"ahead_ms": 1e9, "ahead_of_timer_ms": 1e9, "long_work_ms": 1e9, "before_trip_ms": -1e9}
 
 
 @cache
@@ -36,11 +37,11 @@ def far_apart(unfit_s):
 
 
 @cache
-def unmetered():
+def unmetered(line=SLOW_LINE):
     """A breaker failure at 0.304 s on a line with no differential, whose fits take longer than its timer."""
     setup = synthetic_setup(600)
-    run = Simulator(Metering(setup), 1).run(fault_case(setup, Fault(0.304, SLOW_LINE, "AG", 0.4, 5), "breaker-failure"))
-    return run.metering, SLOW_LINE, run.snapshots()
+    run = Simulator(Metering(setup), 1).run(fault_case(setup, Fault(0.304, line, "AG", 0.4, 5), "breaker-failure"))
+    return run.metering, line, run.snapshots()
 
 
 def played(monkeypatch, case, until_s=1.0, **settings):
@@ -80,6 +81,37 @@ def test_a_trip_does_not_wait_for_a_disturbance_elsewhere_that_fits_nothing(unfi
     unpaused, long_waits_ms = played(monkeypatch, far_apart(unfit_s), **NEVER_PAUSING)
     assert len(waits_ms) == 2 and max(waits_ms) < FRAME_MS / 2 < 3 * FRAME_MS < max(long_waits_ms)
     assert decisions(events) == decisions(unpaused)
+
+
+def test_a_trip_does_not_wait_for_a_disturbance_that_has_fallen_far_behind(monkeypatch):
+    _, waits_ms = played(monkeypatch, far_apart(0.284), most_waiting_frames=2)
+    assert len(waits_ms) == 2 and max(waits_ms) < FRAME_MS / 2
+
+
+def test_long_work_with_no_timer_leaves_each_frame_partly_free(monkeypatch):
+    def mean_backlog_ms(**settings):
+        metering, _, snapshots = far_apart(0.104)
+        monkeypatch.setattr(scheduler, "SETTINGS", scheduler.SchedulerSettings(**settings))
+        engine, backlogs_ms = Engine(metering, lambda event: None), []
+        for snapshot in snapshots[:18]:
+            engine.step(snapshot)
+            backlogs_ms.append(engine._context.backlog.work_ms)
+        return sum(backlogs_ms[-3:]) / 3
+
+    assert 0 < mean_backlog_ms(long_work_ms=50) < FRAME_MS < mean_backlog_ms(long_work_ms=1e9)
+
+
+def test_a_frame_that_has_waited_is_fitted_only_if_it_shows_a_new_state(monkeypatch):
+    moved, fit = [], WideAreaTracker._fit
+
+    def noting(self, frame):
+        if frame.time_ns < self._classifier.context.backlog.newest_ns:
+            moved.append(self._history.moved(frame, self._fitted))
+        return fit(self, frame)
+
+    monkeypatch.setattr(WideAreaTracker, "_fit", noting)
+    played(monkeypatch, unmetered(WITHHELD_LINE))
+    assert min(moved) > 0.1
 
 
 def timers_ms(events):

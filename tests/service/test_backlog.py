@@ -1,11 +1,13 @@
-"""The service after it was held up, with several streams waiting in their sockets."""
+"""What the service does first: streams that wait in their sockets, and a trip that is about to be due."""
 
 import asyncio
 import time
 
 import numpy as np
+import pytest
 
 from support.pmu import AMPERES, VOLTS, make_setup, running, stamp, until
+from wabp.engine.engine import Engine
 from wabp.inputs.base import Input
 from wabp.live.service import Service
 from wabp.measure.snapshot import Feed, Reading
@@ -45,3 +47,18 @@ async def test_a_stream_that_is_still_being_read_is_not_late(tmp_path):
     async with running(service.run()):
         await until(lambda: len(snapshots) == FRAMES)
     assert not any(snapshot.status.any() for snapshot in snapshots)
+
+
+class Silent(Input):
+    async def run(self):
+        await asyncio.Event().wait()
+
+
+@pytest.mark.parametrize("notices", [1, 10**9])
+async def test_a_heartbeat_gives_way_to_a_coming_trip_but_not_for_ever(notices, tmp_path, monkeypatch):
+    asked, heard = [], []
+    monkeypatch.setattr(Engine, "may_trip_next_frame", property(lambda _: asked.append(1) or len(asked) <= notices))
+    service = Service(make_setup(tmp_path), lambda _: heard.append(len(asked)), None, lambda way: [Silent("pdc", way)])
+    async with running(service.run()):
+        await until(lambda: heard)
+    assert heard[0] > 1

@@ -69,7 +69,7 @@ class Disturbance:
         self._classifier = FaultClassifier(context, area, history, self._metered, fault_id)
         self._open = OpenFaults(self._classifier, history, self._metered)
         self._tracker = FaultTracker(self._open, self._classifier, history, self._metered)
-        taken = [self._take(frame) for frame in since]
+        taken = [self._take(self._in_area(frame)) for frame in since]
         picked_up = (frame for frame in taken if in_hindsight and np.abs(frame.scaled).max() >= 1)
         self._start_ns = self._steady_ns = next(picked_up, taken[-1]).time_ns
         self._inception: InceptionDetector | None = InceptionDetector(history, history.frames[0], self._start_ns)
@@ -79,16 +79,16 @@ class Disturbance:
         timers_ns = round((widest.trip_delay_ms + widest.breaker_failure_ms) * MILLISECOND_NS)
         self._lifetime_ns = timers_ns + SETTINGS.max_fault_ns
         self._is_working = False  # also while a solver has paused
-        self._waiting: deque[Frame] = deque()  # the frames that have come since it did
+        self._waiting: deque[Frame] = deque()  # the frames of the area that have come since it did
         self.outcome: Literal["settled", "swing"] | None = None
         self.standing: list[TrackedFault] = []  # the faults that were not over when it settled
 
     def add(self, measured: Frame) -> None:
         """Takes the next frame to the trip logic of each open fault. This is the trip path, and runs first."""
         if self._is_working:
-            self._waiting.append(measured)
+            self._waiting.append(self._in_area(measured))
         else:
-            self._decide(measured)
+            self._decide(self._in_area(measured))
 
     def work(self, standing_lines: Collection[str]) -> None:
         """Publishes pickups, locates and tracks, on the newest frame. `standing_lines` are faulted from before."""
@@ -210,10 +210,12 @@ class Disturbance:
             self._classify(self._inception, first, standing_lines)
         self._settle(self._history.frames[-1])
 
+    def _in_area(self, frame: Frame) -> Frame:
+        return Frame(frame.time_ns, frame.phasors.take(self.area.rows, 0))
+
     def _take(self, frame: Frame) -> SuperimposedFrame:
-        in_area = frame.phasors.take(self.area.rows, 0)
-        self._metered.add(Frame(frame.time_ns, in_area))
-        return self._history.add(frame.time_ns, in_area)
+        self._metered.add(frame)
+        return self._history.add(frame.time_ns, frame.phasors)
 
     def _start_inception(self, start_ns: int) -> None:
         frames = self._history.frames
@@ -294,7 +296,7 @@ class Disturbance:
 
     def _scaled(self, frame: Frame) -> Complexes:
         """A waiting frame's superimposed phasors, in multiples of the pickup."""
-        superimposed = self._history.memory.superimposed(frame.time_ns, frame.phasors[self.area.rows])
+        superimposed = self._history.memory.superimposed(frame.time_ns, frame.phasors)
         return np.asarray(superimposed / self._history.thresholds[:, None], np.complex128)
 
     def _settle(self, frame: SuperimposedFrame) -> None:

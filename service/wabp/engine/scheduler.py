@@ -20,8 +20,10 @@ class SchedulerSettings:
 
     ahead_ms: float = 25  # a new fault elsewhere can lose this much, and still be located before its timer runs out
     ahead_of_timer_ms: float = 4  # for one with no timer, while one runs elsewhere: well within a frame
+    long_work_ms: float = 100  # with more, and no timer running, it is unlikely to end in a trip
+    ahead_of_long_work_ms: float = 8  # half a frame, so that a slow core does not fall further and further behind
+    most_waiting_frames: int = 60  # long work that is further behind gets its full share again
     before_trip_ms: float = 7  # kept free before the frame of a trip elsewhere: a solver's longest step
-    most_waiting_frames: int = 60  # a disturbance that is further behind is held back no more
 
 
 SETTINGS = SchedulerSettings()
@@ -72,18 +74,24 @@ class Scheduler:
     def _limit_for(self, disturbance: Disturbance, disturbances: Sequence[Disturbance]) -> float:
         """The backlog that leaves the frames of the others' trips free."""
         backlog, others = self._backlog, [each for each in disturbances if each is not disturbance]
-        gives_way = not disturbance.is_timing_trip and any(each.is_timing_trip for each in others)
+        limits_ms = [SETTINGS.ahead_ms]
+        if not disturbance.is_timing_trip:
+            if any(each.is_timing_trip for each in others):
+                limits_ms.append(SETTINGS.ahead_of_timer_ms)
+            is_far_behind = disturbance.waiting_frames > SETTINGS.most_waiting_frames
+            if self._spent_ms[disturbance] > SETTINGS.long_work_ms and not is_far_behind:
+                limits_ms.append(SETTINGS.ahead_of_long_work_ms)
         within_ns = backlog.time_taken_ns(SETTINGS.ahead_ms + SETTINGS.before_trip_ms)
         free_ms = [
             backlog.time_for_work_ms(due_ns) - SETTINGS.before_trip_ms
             for each in others
             if (due_ns := each.next_trip_ns(backlog.newest_ns, within_ns))
         ]
-        return min([SETTINGS.ahead_of_timer_ms if gives_way else SETTINGS.ahead_ms, *free_ms])
+        return min(limits_ms + free_ms)
 
     def _must_pause(self, disturbance: Disturbance, cost_ms: float) -> bool:
         if self._is_finishing:
             return False
         self._backlog.work_ms += cost_ms
         self._spent_ms[disturbance] += cost_ms
-        return disturbance.waiting_frames <= SETTINGS.most_waiting_frames and self._backlog.work_ms > self._limit_ms
+        return self._backlog.work_ms > self._limit_ms
