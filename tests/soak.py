@@ -6,7 +6,6 @@ have then made one whole turn, and the quiet seconds between the faults can be t
 
 import argparse
 import asyncio
-import os
 import sys
 import tempfile
 import time
@@ -64,8 +63,10 @@ def score(run, events):
     return Counter(counts), [trip for trip in due if trip.missed]
 
 
-def resident_mb():
-    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+def private_mb():
+    """Without the pages of libraries and files, which the kernel drops and reads again as it likes."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return sum(int(status[key].split()[0]) for key in ("RssAnon", "VmSwap")) * 1024 / 1e6
 
 
 async def soak(setup, turns, seed):
@@ -97,7 +98,7 @@ async def soak(setup, turns, seed):
                 print(f"WRONG TRIP in turn {turn}: {title}")
                 print(*(f"  {e.time} {e.type}: {summary(e)}" for e in events if e.type != "pickup"), sep="\n")
             events.clear()
-            memory_mb[turn] = resident_mb()
+            memory_mb[turn] = private_mb()
             if (turn + 1) * TURN_S % 3600 == 0 or turn + 1 == turns:
                 counts = ", ".join(f"{count:,} {what}" for what, count in totals.items())
                 print(f"{(turn + 1) * TURN_S / 3600:4.1f} h: {counts}; {memory_mb[turn]:.1f} MB", flush=True)
