@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from wabp.common.arrays import Complexes, Floats, Mask
+from wabp.common.pausing import spend
 from wabp.grid.sequence import to_phases
 from wabp.locate.wide_area.algebra import unstacked
 from wabp.locate.wide_area.fault_types import ANY, BALANCED, KINDS, FaultKind
@@ -67,6 +68,7 @@ class HypothesisSettings:
 
 
 SETTINGS = HypothesisSettings()
+_SWITCHING_COST_MS = 0.4
 WRONG_CONSTANTS = np.array(SETTINGS.wrong_constant_shares)
 _COUPLED_CONSTANTS = np.array(SETTINGS.coupled_constant_shares)
 PRIORS = {"line": 1.0, "bus": SETTINGS.bus_prior, "transformer": SETTINGS.transformer_prior}
@@ -314,6 +316,7 @@ class HypothesisFitter:
         for state in states:
             equations = TerminalEquations(terminals, state, maybe_before)
             chi2 = float(equations.residual @ equations.residual)
+            spend(_SWITCHING_COST_MS)
             prior = SETTINGS.open_pole_prior if 0 < len(state.poles) < 3 else 1.0
             yield NoFault(
                 "switching", element, state, equations.cost + chi2 / 2, terminals.estimates.chi2_with(chi2), prior

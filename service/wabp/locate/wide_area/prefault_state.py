@@ -37,6 +37,7 @@ class StateSettings:
 
 SETTINGS = StateSettings()
 _COST_MS = 1.5  # of its measurements and unknowns, for each sequence
+_FIXED_COST_MS = 3  # of the area's tolerances and the lines' asymmetry, which are worked out when first wanted
 _SERIES = np.array([[1.0], [-1.0]]) * np.ones((3, 1, 1), np.complex128)
 
 
@@ -128,7 +129,7 @@ class PrefaultState:
             Element("line", name) for name in extra_errors.wrong_lines if name not in extra_errors.unsure_lines
         }
         self._area, self._data = area, data
-        spend(_COST_MS * data.used.any(-1).sum())
+        spend(_FIXED_COST_MS + _COST_MS * data.used.any(-1).sum())
         for _ in range(2):  # the tolerances act in proportion to the voltages that are being estimated
             self._posterior = Posterior(data, self.voltages, unknowns if balanced else self._unbalanced(unknowns), free)
             self.voltages = self._posterior.voltages()
