@@ -12,6 +12,7 @@ HARD = {
     "a device that coasts at the end that has opened loses a frame": ("utility", 13, 13151, "coasting"),
     "a second fault begins just after the first is cleared": ("six-stations", 1, 647, "second-fault"),
     "a second fault passes for a failed breaker and a further phase": ("six-stations", 11, 7402, "spreading"),
+    "a second fault of higher resistance passes for a failed breaker": ("six-stations", 21, 3252, "spreading"),
     "a second fault seems to tell the first one's candidates apart": ("six-stations", 11, 422, "spreading"),
     "an unknown outage looks like the infeed of an end that has opened": ("six-stations", 11, 2950, "fault"),
     "a neighbour fits narrowly where a line is reclosed onto": ("six-stations", 11, 1460, "reclose-onto-fault"),

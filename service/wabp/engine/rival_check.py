@@ -4,8 +4,8 @@ A later state of a fault is weighed against its rival: the line cleared at both 
 rival fits clearly better, its fault takes this one's place. If only somewhat better, the trip is withheld.
 
 A breaker's opening takes the voltages straight from one state to the next. Two faults at once sag them further than
-either. After such a sag, or if the fault seems to have taken in another phase, the trip is withheld unless a fault on
-any other line is refuted.
+either. Nor does an opening add a phase to a fault, or raise the voltage across it. After any of these signs, the trip
+is withheld unless a fault on any other line is refuted.
 """
 
 from dataclasses import dataclass
@@ -60,11 +60,11 @@ class RivalCheck:
         )
         if not fault.reporter.circuit or route.ended or fault.state.failed_buses:
             return None
-        has_grown = _has_open_end(fault) and (
-            any(each.has_new_phase for each in route.tracked_states)
+        has_changed = _has_open_end(fault) and (
+            any(each.may_be_another for each in route.tracked_states)
             or self._history.passing_sag(fault.first) > SETTINGS.deeper_sag_ratio
         )
-        if not (has_grown or self._is_in_doubt(fault, edge_ns, after_misfit)):
+        if not (has_changed or self._is_in_doubt(fault, edge_ns, after_misfit)):
             return None
         self._tried_edge_ns, self._gain, probability = edge_ns, 0.0, 0.0
         own, others = (
@@ -90,7 +90,7 @@ class RivalCheck:
                 [SETTINGS.beyond_chance_chi2, SETTINGS.somewhat_better_chi2],
             )
         )
-        if rival and has_grown:
+        if rival and has_changed:
             route.may_have_spread = _other_line_fits(rival, route)
         route.rivalled = refuted or route.may_have_spread or self._gain > needed
         return None

@@ -144,7 +144,7 @@ class WideAreaRoute:
         self.tracked_states: list[TrackedState] = []
         self.fault_type: FaultType | None = None  # of the present state, where that is sure
         self.rivalled = False  # the last frame is better fitted with its line open, and a cause elsewhere
-        self.may_have_spread = False  # the fault has grown, and a fault on another line fits too
+        self.may_have_spread = False  # the fault has changed, and a fault on another line fits too
         self.ended = False
         self.found_open = False  # its line was shown to be open by the fit of another fault
 
@@ -163,7 +163,7 @@ class WideAreaRoute:
         """Takes the fit of a later frame.
 
         Gives the candidates anew if this is the first frame with one end open, which tells lines apart. It does
-        not if the fault has taken in another phase: that may be a second fault, on another line.
+        not if what is now seen may be a second fault, on another line.
         """
         pairs = list(zip(listed, tracked_states, strict=True))
         weights = [candidate.probability * tracked.weight**SETTINGS.later_frame_share for candidate, tracked in pairs]
@@ -189,7 +189,7 @@ class WideAreaRoute:
             len(pairs) == 1
             or self._narrowed
             or self._provisional
-            or likeliest.has_new_phase
+            or likeliest.may_be_another
             or not (present and likeliest.one_end_open > SETTINGS.open_end_probability)
         ):
             return None

@@ -24,6 +24,11 @@ class FaultKind:
     def single_phase(self) -> bool:
         return len(self.phases) == 1
 
+    def voltage_across_pu(self, voltage: Complexes) -> float:
+        """From [sequence] at the fault: the largest of its phases' voltages, to earth or else to their star point."""
+        volts = to_phases(voltage)[list(self.phases)]
+        return float(np.abs(volts if self.name.endswith("G") else volts - volts.mean()).max())
+
     def impedances(self, voltage: Complexes, current: Complexes) -> tuple[Floats, Floats]:
         """From [..., sequence] at the fault: the resistance to report, and the impedance to hold against the reach.
 

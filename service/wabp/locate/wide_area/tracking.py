@@ -31,6 +31,7 @@ class TrackingSettings:
     sure_probability: float = 0.999  # of a state, a type or a feeding end: as the permissive fault_within_reach
     # Times the best state's χ², or the usual one: an open end that fits worse even with any fault is not fitted.
     ruled_out_factor: float = 4
+    voltage_rise_pu: float = 0.15  # across a fault: a lengthening arc, or an open line's charging, adds less
     distances: int = 9  # tried within the first interval, which is already narrow
 
 
@@ -51,7 +52,7 @@ class TrackedState:
     refuted: bool  # another candidate explains the frame by the margin that a trip needs
     kind: FaultKind  # the likeliest type, if it persists
     kind_share: float
-    has_new_phase: bool  # that type has a phase that the first had not, as if a second fault had begun
+    may_be_another: bool  # it has a further phase or a higher voltage across it, which no breaker's opening gives
     breakers: OpenPoles  # the likeliest state, if it does not
     size_pu: float  # of the currents that the line draws from the model
 
@@ -168,18 +169,20 @@ def _tracked_state(
     hidden = hidden and not problem.meters_both_ends(candidate.element)
     state = max(sound, key=lambda pair: (pair[0], -pair[1].cost))[1].breakers
     kind = max(kinds, key=kinds.__getitem__)
+    likeliest, first = max(own, key=lambda pair: pair[0].sum())[1], candidate.fit
+    now_pu, first_pu = (first.kind.voltage_across_pu(fit.scan.voltage[fit.best]) for fit in (likeliest, first))
     return TrackedState(
         persists / total,
         weights.margin(gone),
         hidden,
         (float(near), float(far)),
-        max(own, key=lambda pair: pair[0].sum())[1].end_currents,
+        likeliest.end_currents,
         opened / total,
         total,
         weights.margin(gone + [chi2 for _, chi2 in faulted]) >= SETTINGS.refuted_chi2,
         kind,
         kinds[kind] / (sum(kinds.values()) + 1e-300),
-        len(kind.phases) > len(candidate.fit.kind.phases),
+        len(kind.phases) > len(first.kind.phases) or now_pu > first_pu + SETTINGS.voltage_rise_pu,
         state,
         size_pu,
     )
