@@ -1,11 +1,13 @@
 """The engine says one frame ahead that a trip may be due, so that the service can stay awake for it."""
 
+import numpy as np
 import pytest
 
 from support.engine import Played, full_metering, six_stations, stepped
 from wabp.engine import wide_area_tracker
 from wabp.engine.engine import Engine
 from wabp.measure.metering import Metering
+from wabp.measure.snapshot import Status
 from wabp.simulate import Fault, Simulator, fault_case
 
 
@@ -20,6 +22,21 @@ def test_notice_is_given_in_the_frame_before_each_trip_and_in_no_other():
         noticed += [number + 1] * engine.may_trip_next_frame
     assert len(tripped) == 2
     assert noticed == tripped
+
+
+def test_notice_goes_on_when_a_lost_frame_has_put_the_trip_off():
+    metering, events = Metering(full_metering()), []
+    snapshots = Simulator(metering, 1).run(fault_case(full_metering(), Fault(0.3, "3-4"), "relay-failure")).snapshots()
+    engine, noticed, tripped = Engine(metering, events.append), [], []
+    for number, snapshot in enumerate(snapshots):
+        if noticed[:1] == [number]:
+            snapshot.phasors[metering.points_at["3"]] = np.nan
+            snapshot.status[metering.device_of[metering.points_at["3"]]] = Status.ABSENT
+        events.clear()
+        engine.step(snapshot)
+        tripped += [number for event in events if event.type == "trip"]
+        noticed += [number + 1] * engine.may_trip_next_frame
+    assert noticed == [tripped[0] - 1, tripped[0]]
 
 
 @pytest.mark.parametrize("setup", [six_stations, full_metering])

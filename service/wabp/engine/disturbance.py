@@ -149,7 +149,7 @@ class Disturbance:
 
     @property
     def may_trip_next_frame(self) -> bool:
-        return any(fault.is_about_to_trip(self._history.interval_ns) for fault in self._open.faults)
+        return any(fault.may_trip_within(self._history.interval_ns) for fault in self._open.faults)
 
     @property
     def is_timing_trip(self) -> bool:
@@ -167,7 +167,7 @@ class Disturbance:
 
     def coming_trips(self) -> list[Trip]:
         frame, ahead_ns = self._history.frames[-1], self._history.interval_ns
-        due = [fault for fault in self._open.faults if fault.is_about_to_trip(ahead_ns) and not self._is_working]
+        due = [fault for fault in self._open.faults if fault.may_trip_within(ahead_ns) and not self._is_working]
         return [trip for fault in due for trip in fault.coming_trips(frame, ahead_ns)]
 
     @property

@@ -157,6 +157,11 @@ class TrackedFault:
             bool(self.reporter.breakers) and self.is_due_within(ahead_ns) and not self.is_due_within(0)
         )
 
+    def may_trip_within(self, ahead_ns: float) -> bool:
+        """The same, or a trip has only just been withheld, as for a lost frame."""
+        order = self._withheld
+        return self.is_about_to_trip(ahead_ns) or bool(order and order.overdue_ms < SETTINGS.withheld_after_ms)
+
     @property
     def may_need_fit(self) -> bool:
         """False once stage 2 has tripped every end that feeds it."""
