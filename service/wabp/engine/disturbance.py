@@ -149,7 +149,7 @@ class Disturbance:
 
     @property
     def may_trip_next_frame(self) -> bool:
-        return any(fault.may_trip_within(self._history.interval_ns) for fault in self._open.faults)
+        return bool(self._due_next_frame())
 
     @property
     def is_timing_trip(self) -> bool:
@@ -167,8 +167,12 @@ class Disturbance:
 
     def coming_trips(self) -> list[Trip]:
         frame, ahead_ns = self._history.frames[-1], self._history.interval_ns
-        due = [fault for fault in self._open.faults if fault.may_trip_within(ahead_ns) and not self._is_working]
+        due = [] if self._is_working else self._due_next_frame()
         return [trip for fault in due for trip in fault.coming_trips(frame, ahead_ns)]
+
+    def _due_next_frame(self) -> list[TrackedFault]:
+        ahead_ns = self._history.interval_ns
+        return [each for each in self._open.faults if each.is_about_to_trip(ahead_ns) or each.is_briefly_withheld]
 
     @property
     def waiting_frames(self) -> int:

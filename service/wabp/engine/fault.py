@@ -157,10 +157,10 @@ class TrackedFault:
             bool(self.reporter.breakers) and self.is_due_within(ahead_ns) and not self.is_due_within(0)
         )
 
-    def may_trip_within(self, ahead_ns: float) -> bool:
-        """The same, or a trip has only just been withheld, as for a lost frame."""
-        order = self._withheld
-        return self.is_about_to_trip(ahead_ns) or bool(order and order.overdue_ms < SETTINGS.withheld_after_ms)
+    @property
+    def is_briefly_withheld(self) -> bool:
+        """Whether a trip has only just been withheld, as for a lost frame. That is not yet worth an alarm."""
+        return self._withheld is not None and self._withheld.overdue_ms < SETTINGS.withheld_after_ms
 
     @property
     def may_need_fit(self) -> bool:
@@ -223,8 +223,8 @@ class TrackedFault:
 
     def report_withheld(self, time_ns: int) -> None:
         """Raises `trip_withheld` if a timer is overdue. For the end of a frame's work, if the fault is not over."""
-        if (order := self._withheld) and order.overdue_ms >= SETTINGS.withheld_after_ms:
-            self.reporter.raise_withheld(time_ns, order)
+        if self._withheld and not self.is_briefly_withheld:
+            self.reporter.raise_withheld(time_ns, self._withheld)
 
     def detect(self, frame: SuperimposedFrame) -> Detection | None:
         """Reads the devices' fault detectors. None if the line's end currents are not known in this frame."""

@@ -40,6 +40,7 @@ class Scheduler:
         self._spent_ms: dict[Disturbance, float] = {}
         self._limit_ms = SETTINGS.ahead_ms  # for the disturbance whose turn it is
         self._is_finishing = False
+        self._horizon_ns = backlog.time_taken_ns(SETTINGS.ahead_ms + SETTINGS.before_trip_ms)
 
     def work(self, disturbances: Sequence[Disturbance], standing_lines: Collection[str]) -> None:
         """Lets each work on its frames: first those with a timer running, and then the cheapest so far."""
@@ -51,7 +52,8 @@ class Scheduler:
         self._backlog.work_ms += _WATCH_COST_MS * len(disturbances)
         self._spent_ms = {each: self._spent_ms.get(each, 0) for each in disturbances}
         for disturbance in sorted(disturbances, key=lambda each: (not each.is_timing_trip, self._spent_ms[each])):
-            self._limit_ms = self._limit_for(disturbance, disturbances)
+            others = [each for each in disturbances if each is not disturbance]
+            self._limit_ms = min([self._share_ms(disturbance, others), *self._time_to_trips_ms(others)])
             calculation = self._paused.pop(disturbance, None) or Calculation(
                 partial(disturbance.work, standing_lines), partial(self._must_pause, disturbance)
             )
@@ -71,23 +73,21 @@ class Scheduler:
             calculation.resume()
         self._paused, self._is_finishing = {}, False
 
-    def _limit_for(self, disturbance: Disturbance, disturbances: Sequence[Disturbance]) -> float:
-        """The backlog that leaves the frames of the others' trips free."""
-        backlog, others = self._backlog, [each for each in disturbances if each is not disturbance]
-        limits_ms = [SETTINGS.ahead_ms]
-        if not disturbance.is_timing_trip:
-            if any(each.is_timing_trip for each in others):
-                limits_ms.append(SETTINGS.ahead_of_timer_ms)
-            is_far_behind = disturbance.waiting_frames > SETTINGS.most_waiting_frames
-            if self._spent_ms[disturbance] > SETTINGS.long_work_ms and not is_far_behind:
-                limits_ms.append(SETTINGS.ahead_of_long_work_ms)
-        within_ns = backlog.time_taken_ns(SETTINGS.ahead_ms + SETTINGS.before_trip_ms)
-        free_ms = [
-            backlog.time_for_work_ms(due_ns) - SETTINGS.before_trip_ms
-            for each in others
-            if (due_ns := each.next_trip_ns(backlog.newest_ns, within_ns))
-        ]
-        return min(limits_ms + free_ms)
+    def _share_ms(self, disturbance: Disturbance, others: Sequence[Disturbance]) -> float:
+        """The backlog that it may build up, by how likely its work is to end in a trip."""
+        if disturbance.is_timing_trip:
+            return SETTINGS.ahead_ms
+        if any(each.is_timing_trip for each in others):
+            return SETTINGS.ahead_of_timer_ms
+        is_long = self._spent_ms[disturbance] > SETTINGS.long_work_ms
+        is_far_behind = disturbance.waiting_frames > SETTINGS.most_waiting_frames
+        return SETTINGS.ahead_of_long_work_ms if is_long and not is_far_behind else SETTINGS.ahead_ms
+
+    def _time_to_trips_ms(self, others: Sequence[Disturbance]) -> list[float]:
+        """For each trip that is near, the backlog that leaves its frame free."""
+        backlog = self._backlog
+        stamps_ns = (each.next_trip_ns(backlog.newest_ns, self._horizon_ns) for each in others)
+        return [backlog.time_for_work_ms(due_ns) - SETTINGS.before_trip_ms for due_ns in stamps_ns if due_ns]
 
     def _must_pause(self, disturbance: Disturbance, cost_ms: float) -> bool:
         if self._is_finishing:

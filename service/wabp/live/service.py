@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 HEARTBEAT_S = 1.0
 _POLL_S = 0.001
-_BUSY_POLL_S = 0.05  # longer than a frame at 25 a second
+_NEXT_FRAME_S = 0.05  # the longest wait for a frame: over the interval at 25 a second
 _WARM_S = 0.001  # five times what working out a trip takes, so that a frame seldom waits for that
 _HAND_OVER_S = 0.0001  # ZeroMQ sends from a thread of its own, which often waits for this core
 _ASSESSING_PAUSE_FACTOR = 3  # times a step's duration, so that the trial faults take a quarter of a core
@@ -139,7 +139,7 @@ class Service:
         if self.hmi and pipeline.snapshots > snapshots:
             self.hmi.observe_latency(time.perf_counter() - started_s)
         if pipeline.snapshots > snapshots and pipeline.engine.may_trip_next_frame:
-            self._loop.call_soon(self._busy_poll, pipeline.snapshots, time.monotonic() + _BUSY_POLL_S, 0)
+            self._loop.call_soon(self._busy_poll, pipeline.snapshots, time.monotonic() + _NEXT_FRAME_S, 0)
         self._arm()
 
     def _busy_poll(self, snapshots: int, until_s: float, warm_until_s: float) -> None:
@@ -213,7 +213,7 @@ class Service:
 
     async def _let_trips_pass(self) -> None:
         """A large grid's heartbeat takes milliseconds, for which a trip should not wait."""
-        until_s = time.monotonic() + _BUSY_POLL_S
+        until_s = time.monotonic() + _NEXT_FRAME_S
         while self.pipeline.engine.may_trip_next_frame and time.monotonic() < until_s:
             await asyncio.sleep(_POLL_S)
 
