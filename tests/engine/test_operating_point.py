@@ -8,6 +8,7 @@ from support.engine import GRID, Played, full_metering, six_stations, stepped
 from support.hours import Day
 from wabp.common.timestamps import SECOND_NS
 from wabp.engine.engine import Engine
+from wabp.locate.wide_area.measurement_model import MeasurementModels
 from wabp.measure.metering import Metering
 from wabp.model.conditions import EstimatorCase, OperatingPoint, PlannedOutage
 from wabp.simulate import START_NS, Fault, Misread, OperatingCondition, Scenario, fault_case
@@ -36,6 +37,28 @@ def test_the_grid_file_stands_while_the_load_bears_it_out(setup):
     engine, alarms, _ = held(setup(), OperatingCondition())
     assert engine.conditions.point == OperatingPoint()
     assert not alarms
+
+
+@pytest.mark.parametrize(
+    ("case", "point", "out", "is_kept"),
+    [
+        (None, OperatingPoint(in_service={"G32": False, "G35": True}), (), True),
+        (None, OperatingPoint(in_service={"G32": False}), ("21-22",), False),
+        (None, OperatingPoint(), (), False),
+        (None, OperatingPoint(in_service={"G32": False, "G35": False}), (), False),
+        (None, OperatingPoint(in_service={"G32": False}, load_level=0.5), (), False),
+        (None, OperatingPoint(in_service={"G32": False}, doubted=("G35",)), (), False),
+        (case_of(50), OperatingPoint(in_service={"G32": False}), (), False),
+    ],
+)
+def test_an_area_is_built_again_only_for_another_load_or_switching(case, point, out, is_kept):
+    areas = MeasurementModels(Metering(six_stations()))
+    areas.set_model(areas.model.at(None, OperatingPoint(in_service={"G32": False})))
+    area = areas.around("16", frozenset())
+    other = area.at(areas.model.at(case, point), frozenset(out))
+    assert (other is area) == is_kept
+    assert other.network.out == frozenset(out)
+    assert other.model.in_service("G32") == ("G32" not in point.in_service)
 
 
 @pytest.mark.parametrize(("setup", "within"), [(six_stations, 0.15), (full_metering, 0.06)])

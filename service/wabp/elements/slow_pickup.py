@@ -68,7 +68,7 @@ class SlowPickup:
             return np.zeros(len(self.thresholds))
         zero, positive, negative = np.abs(to_sequences(frame.phasors - self._aligned(self._memory[-1], frame))).T
         grown = np.maximum(zero, negative) - SETTINGS.restraint_share * positive
-        return np.asarray(np.nan_to_num(np.maximum(grown, 0) / self.thresholds), np.float64)
+        return np.asarray(np.fmax(grown, 0) / self.thresholds, np.float64)
 
     def _aligned(self, old: Frame, new: Frame) -> Complexes:
         product = np.nansum(new.phasors[self._turned_by] * old.phasors[self._turned_by].conj())

@@ -17,7 +17,6 @@ from wabp.locate.wide_area.prefault_state import ExtraErrors
 from wabp.locate.wide_area.switching_search import State, Switchable, SwitchingEstimate, search
 from wabp.model.conditions import EstimatorCase, OperatingPoint
 from wabp.model.model import Model
-from wabp.model.network import Network
 
 
 @dataclass(frozen=True)
@@ -129,10 +128,9 @@ class OperatingPointEstimator:
         def fit(state: State, start: LoadFlowFit | None) -> LoadFlowFit | None:
             states = {name: each.expected_in_service != (each in state) for each in switchables for name in each.ids}
             model = context.model.at(case, OperatingPoint(load_level=point.load_level, in_service=states))
-            network = Network(model, area.network.buses, out.union(name for name, on in states.items() if not on))
-            if not (network.open_buses.any() or any(part.is_source for part in network.grounded)):
+            switched = area.at(model, out.union(name for name, on in states.items() if not on))
+            if not (switched.network.open_buses.any() or any(part.is_source for part in switched.network.grounded)):
                 return None
-            switched = MeasurementModel(context.metering, network)
             found = LoadFlowFit(switched, chosen, phasors[area.rows], errors, context.areas.dispatch, start)
             return found if found.has_converged else None
 

@@ -67,6 +67,13 @@ class Model:
         stated = self.case.in_service.get(name) if self.case else None
         return self.point.in_service.get(name, name not in self._out_in_file if stated is None else stated)
 
+    def is_operated_as(self, other: "Model") -> bool:
+        """Whether another model of the same grid has the same load and switching, however that is stated."""
+        own, others = self.point, other.point
+        if (self.case, own.load_level, own.doubted) != (other.case, others.load_level, others.doubted):
+            return False
+        return all(self.in_service(name) == other.in_service(name) for name in [*own.in_service, *others.in_service])
+
     @property
     def branches_out(self) -> frozenset[str]:
         names = self._out_in_file.union(self.point.in_service, self.case.in_service if self.case else ())

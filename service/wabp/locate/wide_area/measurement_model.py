@@ -73,6 +73,12 @@ class MeasurementModel:
         # A current drawn on the branch's side of a CT passes through that CT as well.
         self.at_end: Complexes = self.at_bus[:, :, network.ends] + through  # [sequence, point, branch, end]
 
+    def at(self, model: Model, out: frozenset[str]) -> "MeasurementModel":
+        """The same buses at any operating point of the same grid, with the branches in `out` open."""
+        if out == self.network.out and model.is_operated_as(self.model):
+            return self
+        return MeasurementModel(self.metering, Network(model, self.network.buses, out))
+
     @cached_property
     def tolerances(self) -> Tolerances:
         return Tolerances(self.network, self.at_bus, self.at_end)
@@ -193,7 +199,7 @@ class MeasurementModels:
     def switched(self, area: MeasurementModel, out: frozenset[str]) -> MeasurementModel:
         """The same area with other branches out."""
         if not self._switched or self._switched[0] != (area, out):
-            self._switched = (area, out), MeasurementModel(self.metering, Network(self.model, area.network.buses, out))
+            self._switched = (area, out), area.at(self.model, out)
         return self._switched[1]
 
     def prepare(self, out: frozenset[str]) -> None:
