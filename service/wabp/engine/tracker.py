@@ -41,7 +41,8 @@ class FaultTracker:
             if fault.differential:
                 self._block_held_terminals(fault, frame)
             if route := fault.differential:
-                fault.evolve(frame.time_ns, route.fault_type(frame))
+                if not route.still_buses:  # a fault cannot spread to a further phase unseen at a terminal
+                    fault.evolve(frame.time_ns, route.fault_type(frame))
                 self._open.explained_ns = max(self._open.explained_ns, route.seen_ns)
                 if ended_ns := route.ended_ns(frame):
                     if self._is_still_fed(fault, frame):
@@ -94,5 +95,6 @@ class FaultTracker:
         bolted = len(named.fit.kind.phases) == 3 and named.resistance_ohm < SETTINGS.bolted_share * reach_ohm
         for device, since_ns in held.items():
             is_plausible = bolted and since_ns > fault.inception_ns + history.window_ns + history.cycle_ns // 4
-            if device in found.confirming and (found.denying or not (found.is_borne_out(device) or is_plausible)):
+            is_relied_on = device in found.confirming or found.in_sight == {device}
+            if is_relied_on and (found.denying or not (found.is_borne_out(device) or is_plausible)):
                 self._classifier.block(self._classifier.area.device_of == device, "frozen_data")
