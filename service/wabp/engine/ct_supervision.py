@@ -16,9 +16,11 @@ from wabp.common.timestamps import SECOND_NS
 from wabp.elements.differential import SETTINGS as DIFFERENTIAL
 from wabp.elements.prefault import Frame
 from wabp.engine.context import Context
+from wabp.engine.model_supervision import SETTINGS as MODEL_SUPERVISION
 from wabp.engine.model_supervision import load_state, neighbourhood
 from wabp.locate.bad_data.single_errors import SETTINGS as SINGLE_ERROR
 from wabp.locate.wide_area.measurement_model import MeasurementModel
+from wabp.locate.wide_area.prefault_state import SETTINGS as STATE
 
 
 @dataclass(frozen=True)
@@ -128,10 +130,12 @@ class CtSupervision:
             return [], []
         explained = state.explained_by_ratios(SINGLE_ERROR.any_ratio_share) * area.is_current[chosen]
         likely = explained >= max(np.sort(explained)[-SETTINGS.max_suspected :][0], SETTINGS.clearly_worse_chi2 / 2)
+        # The load level is not followed while a channel is bad, so the model may be off even with that put right.
+        limit = MODEL_SUPERVISION.good_misfit if state.misfit > STATE.max_load_misfit else SETTINGS.good_misfit
         fits = [
             (found.chi2, suspected)
             for suspected, corrected in self._corrected(phasors, area.rows[chosen], state.ratio_errors(), likely)
-            if (found := load_state(context, area, chosen, corrected)).misfit < SETTINGS.good_misfit
+            if (found := load_state(context, area, chosen, corrected)).misfit < limit
         ]
         if not fits or (least := min(fits)[0]) > state.chi2 - SETTINGS.clearly_better_chi2:
             return [], []
