@@ -2,6 +2,7 @@
 
 import pytest
 
+from wabp.engine.ct_supervision import CtSupervision
 from wabp.examples import study_setup
 from wabp.study.mixed.player import MixedPlan, Player
 
@@ -25,6 +26,9 @@ HARD = {
     "the same, with a breaker failure": ("utility", 3, 3696, "swapped-cts"),
     "the same, where only the fit finds those CTs to be wrong": ("utility", 13, 1553, "swapped-cts"),
     "two metered lines are faulted a cycle apart": ("utility", 3, 375, "spreading"),
+    "a device coasts at an inverter, whose current has no negative sequence": ("utility", 31, 2713, "coasting"),
+    "exchanged CTs under light load pass for an outage": ("six-stations", 34, 542, "swapped-cts"),
+    "an outage that the load does not show moves a bus fault onto a line": ("six-stations", 34, 691, "bus-fault"),
 }
 
 
@@ -39,3 +43,15 @@ def test_no_wrong_trip(example, seed, number, kind):
 def test_a_second_fault_is_tripped_in_its_own_time(example, seed, number):
     result = Player(study_setup(example), MixedPlan(seed))(number)
     assert result.due and not any(trip.missed for trip in result.due)
+
+
+def test_exchanged_cts_are_blocked_under_light_load_and_the_right_line_is_tripped():
+    result = Player(study_setup("six-stations"), MixedPlan(34))(542)
+    assert [(trip.line, trip.stage, trip.missed) for trip in result.due] == [("2-25", 1, None)]
+
+
+def test_an_outage_that_explains_the_load_but_not_the_fault_names_no_line(monkeypatch):
+    monkeypatch.setattr(CtSupervision, "watch", lambda *_: None)  # as if the fault came before its second check
+    result = Player(study_setup("six-stations"), MixedPlan(34))(542)
+    assert not result.wrong_trips and not result.wrong_lines
+    assert [trip.missed for trip in result.due] == ["not singled out"]

@@ -11,6 +11,7 @@ from wabp.locate.compensated import with_section
 from wabp.locate.least_squares import by_least_squares
 from wabp.locate.wide_area.assessment import AreaAssessment
 from wabp.locate.wide_area.estimator import estimate
+from wabp.locate.wide_area.hidden_outage import may_be_bus_fault
 from wabp.locate.wide_area.observation import AreaObservation
 from wabp.locate.wide_area.prefault_state import SETTINGS as STATE
 from wabp.locate.wide_area.problem import EstimationProblem, SearchBudget
@@ -76,7 +77,11 @@ def _in_area(
             return found
     if tolerant and (not assessment.fits or identification.load_shows_gross_errors(problem)):
         problem.budget.left = max(problem.budget.left, SearchBudget().left / 2)
+        # An outage that explains the load but not the fault is not borne out: the cause may be a third thing.
+        is_outage_refuted = problem is not stated and not assessment.fits
         assessment = identification.allow_for_bad_data(assessment)
+        if is_outage_refuted and not identification.gross_errors_explain_load(stated):
+            assessment = replace(assessment, is_unconfirmed=True)
     if assessment.candidates and (first := assessment.candidates[0].element).kind == "line":
         # A line that is assumed to be open may draw almost anything, and so fits its neighbours' faults too.
         assumed = first.id in problem.extra_errors.unsure_lines.keys() - stated.extra_errors.unsure_lines.keys()
@@ -84,6 +89,8 @@ def _in_area(
             assessment = replace(assessment, is_unconfirmed=True)
     if tolerant and (problem is not stated or assessment.is_unconfirmed or not assessment.fits):
         assessment = identification.weigh_failed_ct(stated, assessment)
+    if may_be_bus_fault(assessment):
+        assessment = replace(assessment, is_unconfirmed=True)
     if assessment.points_removed or assessment.is_unconfirmed:
         assessment = replace(assessment, as_stated_problem=stated)
     return assessment

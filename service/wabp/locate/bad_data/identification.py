@@ -84,6 +84,11 @@ def load_shows_gross_errors(problem: EstimationProblem) -> bool:
     )
 
 
+def gross_errors_explain_load(problem: EstimationProblem) -> bool:
+    """Whether the load fits well with bad channels alone, and so needs no outage."""
+    return with_gross_errors(problem).state.misfit < SETTINGS.good_load_misfit
+
+
 def allow_for_bad_data(first: AreaAssessment) -> AreaAssessment:
     """Fits again with wider errors, then without single channels or lines, and stops at the first that fits."""
     assessment = _with_or_without_dead_phases(with_gross_errors(first.problem))
