@@ -17,10 +17,11 @@ from wabp.locate.wide_area.screen import ScreenedCandidate
 
 @dataclass(frozen=True)
 class HiddenOutageSettings:
-    """How far the outages are searched."""
+    """Which outages are tried, and when one is borne out."""
 
     most_added_misfit: float = 1.0  # a bus that fits so much worse than the line needs an outage that load would show
     max_outages: int = 3  # each costs a fit. Lines in series screen alike, and only the fit tells them apart
+    beyond_chance_chi2: float = 6.0  # odds of 20 to 1: the best of a few outages gains a little from the errors alone
 
 
 SETTINGS = HiddenOutageSettings()
@@ -37,8 +38,8 @@ def may_be_bus_fault(assessment: AreaAssessment) -> bool:
     bus = min(buses, key=lambda each: each.misfit, default=None)
     if not (bus and bus.misfit < named.misfit + SETTINGS.most_added_misfit):
         return False
-    on_line_chi2 = named.misfit * rows + problem.state.chi2
-    return any(_chi2_without(line, problem, bus) < on_line_chi2 for line in _likeliest_outages(problem, bus, named))
+    limit_chi2 = min(named.misfit, bus.misfit) * rows + problem.state.chi2 - SETTINGS.beyond_chance_chi2
+    return any(_chi2_without(line, problem, bus) < limit_chi2 for line in _likeliest_outages(problem, bus, named))
 
 
 def _likeliest_outages(problem: EstimationProblem, bus: FittedCandidate, named: FittedCandidate) -> list[str]:
